@@ -1,0 +1,1 @@
+"""scikit-learn and scanpy conventions on top of the public calls."""

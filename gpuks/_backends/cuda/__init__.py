@@ -1,0 +1,1 @@
+"""The host side of the CUDA backend. The kernels are in kernels/."""

@@ -1,0 +1,1 @@
+"""Feeds blocks to a backend within the memory budget and gathers the per-column results."""

@@ -1,0 +1,1 @@
+"""Users' matrices and labels, turned into blocks of columns and group codes."""

@@ -1,0 +1,1 @@
+"""Null distributions, p-value policy and corrections, shared by all backends."""

@@ -1,0 +1,155 @@
+"""Two groups, small p-values: the probability of leaving the band, summed where paths first leave it.
+
+A cell holds u(t, k), the probability of having stayed inside given arrival at (t, k). It lies in
+[0, 1] however small the p-value is, so nothing underflows: the p-value is the sum of u times the
+hypergeometric probability over the cells just outside, and only that factor needs a logarithm.
+A one-sided walk watches the upper edge alone and keeps just the cells near it, as u is 1 below them.
+"""
+
+import math
+
+import numpy as np
+
+from gpuks._native.jit import subroutine
+from gpuks._native.vectors import DOUBLES, is_set, lane_numbers, load, store
+from gpuks._null.band import band, count_tests, run_end
+from gpuks._null.binomial import PAD, binomial_row, convolve, hypergeometric_ratio, log_hypergeometric, share
+
+# A cell this much less likely than the likeliest exit cannot move the sum.
+LOG_NEGLIGIBLE = -42.0
+# Runs up to this long are cheaper row by row than as one convolution.
+STEPPED_RUN = 24
+
+
+@subroutine
+def _step(cells: np.ndarray, source: int, target: int, t: int, low: int, high: int) -> None:
+    """u(t, k) from u(t - 1, .): the last row was from the first group with probability k / t."""
+    k = lane_numbers() + float(low)
+    inverse = 1 / t
+    for i in range(0, high - low + 1, DOUBLES):
+        same = load(cells, source + i)
+        store(cells, target + i, same + (load(cells, source + i - 1) - same) * (k * inverse))
+        k += DOUBLES
+
+
+@subroutine
+def _jump(
+    cells: np.ndarray, source: int, low: int, high: int, t: int, target: int, new_low: int, new_high: int,
+    end: int, p: float, below: float, spare: int, span: int,
+) -> None:  # fmt: skip
+    """u(end, .) from u(t, .), where u is `below` under the cells held and 0 above them.
+
+    The hypergeometric weights factor into three binomials for any p. The caller picks a p that puts
+    the outputs near the mode, so that none of the three underflows where it matters.
+    """
+    length = end - t
+    reach = 10 * math.sqrt(t * (length / end) / 4) + 32
+    first = max(0 if below else low, new_low - length, int(new_low * (t / end) - reach))
+    last = min(high, new_high, int(new_high * (t / end) + reach))
+    binomial_row(t, p, first, last, cells, spare)
+    for k in range(max(first, low), last + 1):
+        cells[spare + k - first] *= cells[source + k - low]
+    for i in range(PAD):
+        cells[spare - 1 - i] = cells[spare + max(last + 1 - first, 0) + i] = 0.0
+    first_tap, last_tap = max(new_low - last, 0), min(new_high - first, length)
+    taps = spare + span
+    binomial_row(length, p, first_tap, last_tap, cells, taps)
+    convolve(cells, spare, first, last, target, new_low, new_high, taps - first_tap, first_tap, last_tap)
+    binomial_row(end, p, new_low, new_high, cells, taps)
+    for i in range(new_high - new_low + 1):
+        cells[target + i] = min(cells[target + i] / cells[taps + i], 1.0) if cells[taps + i] > 1e-250 else 1.0
+
+
+@subroutine
+def _last_likely(t: int, k: int, n1: int, n: int, log_weight: float) -> int:
+    """The last cell from k upwards that is not negligible, given the relative log-weight of k."""
+    weight, negligible = math.exp(log_weight), math.exp(LOG_NEGLIGIBLE)
+    while weight > negligible:
+        weight *= hypergeometric_ratio(t, k, n1, n)
+        k += 1
+    return k - 1
+
+
+@subroutine
+def log_exit_probability(
+    n1: int, n: int, c: int, run_ends: np.ndarray, first: int, last: int, two_sided: bool,
+    table: np.ndarray, cells: np.ndarray, span: int, stop: np.ndarray,
+) -> float:  # fmt: skip
+    """`cells` is scratch space of six times `span`, which is wider than any set of cells held."""
+    n_tests = count_tests(n, first, last)
+    peak, first_run, last_run = -np.inf, 0, -1
+    for run in range(n_tests):
+        end = run_end(run_ends, first, last, run)
+        inside_low, inside_high = band(end, c, n1, n)
+        edge = log_hypergeometric(end, inside_high + 1, n1, n, table)
+        if two_sided:
+            edge = max(edge, log_hypergeometric(end, inside_low - 1, n1, n, table))
+        if edge + LOG_NEGLIGIBLE > peak:
+            first_run = run
+        peak = max(peak, edge)
+        if edge > peak + LOG_NEGLIGIBLE:
+            last_run = run
+        if is_set(stop):
+            return 0.0
+
+    below = 0.0 if two_sided else 1.0
+    source, target, spare = PAD, span + PAD, 2 * span + PAD
+    source_part, target_part = source, target
+    total, t, low, high = 0.0, 0, 0, 0
+    for run in range(first_run, last_run + 1):
+        end = run_end(run_ends, first, last, run)
+        inside_low, inside_high = band(end, c, n1, n)
+        upper = log_hypergeometric(end, inside_high + 1, n1, n, table) - peak
+        lower = log_hypergeometric(end, inside_low - 1, n1, n, table) - peak if two_sided else -np.inf
+        if upper < LOG_NEGLIGIBLE and lower < LOG_NEGLIGIBLE:
+            continue
+
+        if t > 0 and end - t <= STEPPED_RUN:
+            for now in range(t + 1, end + 1):
+                cells[source - 1], cells[source + high + 1 - low] = below, 0.0
+                high += 1
+                _step(cells, source, target_part, now, low, high)
+                source_part, target_part = target_part, source_part
+                source = source_part
+        else:
+            new_high = min(_last_likely(end, inside_high + 1, n1, n, upper), end)
+            if two_sided:
+                p = share(n1, n)
+                new_low = max(end - _last_likely(end, end - inside_low + 1, n - n1, n, lower), 0)
+            else:
+                # Far enough out for a one-sided walk, six standard deviations below the edge u is 1.
+                p = share(inside_high + 1, end + 2)
+                middle = min(max(0.5, n1 / n), p)
+                new_low = max(int(inside_high - 6 * math.sqrt(end * middle * (1 - middle)) - 24), 0)
+            if t == 0:
+                for i in range(new_high - new_low + 1):
+                    cells[target_part + i] = 1.0
+            else:
+                _jump(cells, source, low, high, t, target_part, new_low, new_high, end, p, below, spare, span)
+            source_part, target_part = target_part, source_part
+            source, low, high = source_part, new_low, new_high
+        t = end
+
+        if high > inside_high:
+            weight = math.exp(upper)
+            for k in range(inside_high + 1, min(high, n1, t) + 1):
+                if k >= low:
+                    total += weight * cells[source + k - low]
+                weight *= hypergeometric_ratio(t, k, n1, n)
+            high = inside_high
+        if not two_sided:
+            # The second test keeps rounding noise from ever outgrowing the scratch space.
+            while low <= high and (cells[source] > 1 - 1e-13 or high - low > span - 4 * PAD):
+                low += 1
+                source += 1
+        elif low < inside_low:
+            weight = math.exp(lower)
+            for k in range(inside_low - 1, max(low, t - n + n1) - 1, -1):
+                if k <= high:
+                    total += weight * cells[source + k - low]
+                weight *= hypergeometric_ratio(t, t - k, n - n1, n)
+            source += inside_low - low
+            low = inside_low
+        if (two_sided and low > high) or is_set(stop):
+            break
+    return peak + math.log(total)
