@@ -1,0 +1,138 @@
+"""The `cpu` backend: allocates for the kernels beside this file and picks among them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpuks._backends.cpu import replicate_statistics as replicate_kernels
+from gpuks._backends.cpu.exceedances import exceedances
+from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK
+from gpuks._backends.cpu.replicate_tables import BATCH, ReplicateTables
+from gpuks._backends.cpu.sort_columns import sort_dense, sort_sparse
+from gpuks._backends.cpu.statistic import ZERO_RUN, Scratch, several_group_statistic, two_group_statistic
+from gpuks._backends.cpu.tie_patterns import tie_patterns
+from gpuks._backends.interface import Gaps, Groups, Maxima, Replicates, TiePatterns
+
+# With more groups, a scalar pass over all of them beats a vector pass for each pair.
+PAIRWISE_GROUPS = 12
+
+
+class CpuBlock:
+    def __init__(self, backend: "CpuBackend", values: Any) -> None:
+        self._backend = backend
+        self._values = values
+        self._width = values.shape[1]
+        self._positions: np.ndarray | None = None
+        if isinstance(values, np.ndarray):
+            self._order = sort_dense(values)
+        else:
+            self._order, self._positions = sort_sparse(values)
+        self._complete = self._order.ends == self._order.starts[1:]
+
+    def statistic(self, groups: Groups) -> Gaps:
+        order, width = self._order, self._width
+        sizes = np.zeros((width, groups.count + 1), np.int64)
+        sizes[:, :-1] = groups.sizes
+        statistic, pair, place = np.empty(width), np.empty((width, 2), np.int32), np.empty(width, np.int64)
+        if groups.count == 2:
+            two_group_statistic(order, groups.codes, np.empty(3, np.int64), sizes, statistic, pair, place)
+        else:
+            scratch = Scratch.for_block(order, groups.count)
+            several_group_statistic(order, groups.codes, scratch, sizes, statistic, pair, place)
+        location = np.zeros(width, self._values.dtype)
+        listed = np.flatnonzero((place != ZERO_RUN) & (statistic >= 0))
+        if self._positions is None:
+            location[listed] = self._values[order.entries[place[listed]] & np.uint32(ROW_MASK), listed]
+        else:
+            location[listed] = self._values.data[self._positions[place[listed]]]
+        complete = self._complete.all() or (sizes[:, :-1] == groups.sizes).all()
+        return Gaps(statistic, pair, location, None if complete else sizes[:, :-1])
+
+    def tie_patterns(self, groups: Groups) -> TiePatterns:
+        order, counts = self._order, np.zeros(self._width, np.int64)
+        tied = order.tied | (order.zero_at != NO_ZERO_RUN)
+        run_ends = np.empty((order.ends - order.starts[:-1] + 2)[tied].sum(), np.int32)
+        used = 0
+        if run_ends.size:
+            used = tie_patterns(order, groups.codes < groups.count, groups.sizes.sum(), run_ends, counts)
+        return TiePatterns.from_counts(run_ends[:used].copy(), counts)
+
+    def _batches(self, replicates: Replicates) -> Iterator[tuple[int, np.ndarray]]:
+        """The first replicate of each vector of them, and their (columns, lanes) statistics."""
+        order, groups, stop = self._order, replicates.groups, self._backend.stop
+        fast = np.flatnonzero(self._complete & (groups.count == 2))
+        others = np.setdiff1d(np.arange(self._width), fast)
+        out = np.empty((self._width, BATCH))
+        for first in range(0, replicates.count, BATCH):
+            if stop[0]:
+                raise KeyboardInterrupt
+            tables = self._backend.tables(replicates, first)
+            if fast.size:
+                steps, denominator = tables.steps
+                spill = np.empty_like(steps[0, 0])
+                for vector, part in zip(steps, _split_lanes(out, len(steps)), strict=True):
+                    replicate_kernels.two_group_replicates(order, fast, vector, denominator, spill, part)
+            if others.size and groups.count <= PAIRWISE_GROUPS:
+                weights = tables.group_weights
+                sizes, spill = np.empty_like(weights[0, :, 0]), np.empty_like(weights[0, 0, 0])
+                for vector, part in zip(weights, _split_lanes(out, len(weights)), strict=True):
+                    replicate_kernels.pairwise_replicates(
+                        order, others, vector, groups.sizes, sizes, spill, stop, part
+                    )
+            elif others.size:
+                totals, scratch = np.r_[groups.sizes, 0], Scratch.for_block(order, groups.count)
+                replicate_kernels.scanned_replicates(
+                    order, others, *tables.codes_and_weights, totals, totals.copy(), scratch, stop, out
+                )
+            yield first, out
+
+    def replicate_statistics(self, replicates: Replicates) -> np.ndarray:
+        out = np.empty((self._width, replicates.count))
+        for first, batch in self._batches(replicates):
+            out[:, first : first + BATCH] = batch[:, : replicates.count - first]
+        return out
+
+    def successive_maxima(self, replicates: Replicates, columns: np.ndarray) -> Maxima:
+        places, values = np.empty(self._width * BATCH + 1, np.int64), np.empty(self._width * BATCH + 1)
+        running, found = np.empty(BATCH), []
+        for first, batch in self._batches(replicates):
+            count = replicate_kernels.successive_maxima(batch, columns, running, places, values)
+            found.append((first + places[:count] % BATCH, places[:count] // BATCH, values[:count].copy()))
+        replicate, column, statistic = (np.concatenate(parts) for parts in zip(*found, strict=True))
+        wanted = replicate < replicates.count
+        return Maxima(replicate[wanted], column[wanted], statistic[wanted])
+
+
+def _split_lanes(out: np.ndarray, vectors: int) -> list[np.ndarray]:
+    lanes = BATCH // vectors
+    return [out[:, start : start + lanes] for start in range(0, BATCH, lanes)]
+
+
+class CpuBackend:
+    name = "cpu"
+    blocks_at_once: int | None = None
+    preferred_cells = 1 << 19
+
+    def __init__(self, stop: np.ndarray, cache_bytes: int) -> None:
+        self.stop = stop
+        self._cache_bytes = cache_bytes
+        self._tables: dict[tuple[Replicates, int], ReplicateTables] = {}
+
+    def tables(self, replicates: Replicates, first: int) -> ReplicateTables:
+        """Every block needs the same tables, so as many are kept as the budget allows."""
+        groups = replicates.groups
+        # The widest layouts that may be made: 8-byte lanes for the steps and for each group's weights.
+        size = 8 * BATCH * groups.codes.size * (groups.count + 1 if groups.count <= PAIRWISE_GROUPS else 1)
+        tables = ReplicateTables(replicates, first)
+        if (first // BATCH + 1) * size > self._cache_bytes:
+            return tables
+        return self._tables.setdefault((replicates, first), tables)
+
+    def sort(self, values: Any) -> CpuBlock:
+        return CpuBlock(self, values)
+
+    def exceedances(
+        self, sizes: np.ndarray, statistic: np.ndarray, ties: TiePatterns, seed: int, words: range
+    ) -> np.ndarray:
+        return exceedances(sizes, statistic, ties, seed, words, self.stop)

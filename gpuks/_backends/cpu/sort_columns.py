@@ -1,0 +1,257 @@
+"""Argsort of columns, at the price of a key sort.
+
+Each value becomes one word: a coarse monotone key above its position. NumPy's SIMD sort orders the
+words, and the few neighbours with equal keys are then put in order by their true values. The keys
+only decide how much is left to that step, never the result.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
+from gpuks._native.jit import kernel, subroutine
+from gpuks._native.vectors import VECTOR_BYTES, at_least, float_bits, load, prefetch
+
+# Longer columns leave too few key bits in a 32-bit word.
+NARROW_WORD_ROWS = 8192
+# Columns are sorted in tiles of about this many cells, which stay in the L2 cache.
+TILE_CELLS = 1 << 16
+# A sparse column up to this long is left to the insertion sort.
+INSERTION_ROWS = 12
+# A column that needs more insertion moves than this a row goes to a full argsort instead.
+MOVES_PER_ROW = 8
+PREFETCH_ROWS = 16
+ENTRIES_PER_VECTOR = VECTOR_BYTES // 4
+
+
+@kernel
+def transpose(source: np.ndarray, out: np.ndarray) -> None:
+    """Copy (rows, columns) to (columns, rows), a band of rows at a time."""
+    n, width = source.shape
+    line = VECTOR_BYTES // source.itemsize
+    for top in range(0, n - 7, 8):
+        for row in range(top + PREFETCH_ROWS, top + PREFETCH_ROWS + 8):
+            for j in range(0, width + line - 1, line):
+                prefetch(source, row, j)
+        for j in range(width):
+            for row in range(8):
+                out[j, np.uint64(top + row)] = source[np.uint64(top + row), j]
+    for row in range(n - n % 8, n):
+        for j in range(width):
+            out[j, row] = source[row, j]
+
+
+@subroutine
+def _median(a: float, b: float, c: float) -> float:
+    return max(min(a, b), min(max(a, b), c))
+
+
+@subroutine
+def _sample(column: np.ndarray, ninth: int) -> float:
+    value = float(column[(2 * ninth + 1) * column.size // 18])
+    return value if abs(value) < 1e300 else 0.0
+
+
+@subroutine
+def _centre_and_scale(column: np.ndarray) -> tuple[float, float]:
+    """A rough median and spread from nine cells."""
+    a, b, c = _sample(column, 0), _sample(column, 3), _sample(column, 6)
+    d, e, f = _sample(column, 1), _sample(column, 4), _sample(column, 7)
+    g, h, i = _sample(column, 2), _sample(column, 5), _sample(column, 8)
+    centre = _median(_median(a, b, c), _median(d, e, f), _median(g, h, i))
+    first = max(abs(a - centre), abs(b - centre), abs(c - centre))
+    second = max(abs(d - centre), abs(e - centre), abs(f - centre))
+    third = max(abs(g - centre), abs(h - centre), abs(i - centre))
+    scale = _median(first, second, third)
+    if scale == 0:
+        scale = first + second + third
+    return centre, scale / 16 if scale > 1e-300 else 1.0
+
+
+@kernel
+def pack_keys(values: np.ndarray, starts: np.ndarray, index_bits: int, words: np.ndarray) -> None:
+    """Keys are linear near the centre and logarithmic over 16 octaves beyond, so skew costs little."""
+    key_bits = 8 * words.itemsize - index_bits
+    half, shift = 1 << (key_bits - 1), max(57 - key_bits, 0)
+    for j in range(starts.size - 1):
+        column, out = values[starts[j] : starts[j + 1]], words[starts[j] : starts[j + 1]]
+        if column.size == 0:
+            continue
+        centre, scale = _centre_and_scale(column)
+        inverse = 1 / scale
+        for i in range(column.size):
+            offset = column[i] - centre
+            distance = abs(offset) * inverse + 1
+            # NaN fails the test, and lands beyond infinity on the positive side.
+            distance = min(distance, 60_000.0) if distance >= 1 else 65_000.0
+            magnitude = (float_bits(distance) - float_bits(1.0)) >> shift
+            key = half - 1 - magnitude if offset < 0 else half + magnitude
+            out[i] = (key << index_bits) | i
+
+
+@subroutine
+def _settle(column: np.ndarray, entries: np.ndarray, first: int, last: int, moves: int) -> tuple[int, bool]:
+    """Order entries first..last by value and mark their run ends. Returns the moves left, and any tie."""
+    value = column[entries[first] & ROW_MASK]
+    equal = True
+    for i in range(first + 1, last + 1):
+        equal &= column[entries[np.uint64(i)] & np.uint32(ROW_MASK)] == value
+    if equal:
+        return moves, True
+    entries[last] &= ROW_MASK
+    for i in range(first + 1, last + 1):
+        entry, place = entries[i], i
+        while place > first and column[entries[place - 1]] > column[entry]:
+            entries[place] = entries[place - 1]
+            place -= 1
+        entries[place] = entry
+        moves -= i - place
+        if moves < 0:
+            return moves, False
+    tied = False
+    for i in range(first, last):
+        if column[entries[i]] == column[entries[i + 1]]:
+            tied = True
+        else:
+            entries[i] |= RUN_END
+    entries[last] |= RUN_END
+    return moves, tied
+
+
+@kernel
+def resolve_ties(
+    values: np.ndarray, starts: np.ndarray, index_bits: int, words: np.ndarray, entries: np.ndarray,
+    lengths: np.ndarray, tied: np.ndarray,
+) -> int:  # fmt: skip
+    """Turn sorted words into entries. A column's length is -1 if its keys were too coarse; counts those."""
+    failures, index_mask = 0, (1 << index_bits) - 1
+    for j in range(starts.size - 1):
+        start, end = starts[j], starts[j + 1]
+        column, keys, out = values[start:end], words[start:end], entries[start:end]
+        n = column.size
+        if n <= INSERTION_ROWS:
+            for i in range(1, n):
+                word, place = keys[i], i
+                while place > 0 and keys[place - 1] > word:
+                    keys[place] = keys[place - 1]
+                    place -= 1
+                keys[place] = word
+        following = keys[1:]
+        for i in range(n - 1):
+            out[i] = (np.int64(keys[i]) & index_mask) | (
+                RUN_END if keys[i] ^ following[i] > index_mask else 0
+            )
+        if n:
+            out[n - 1] = np.int64(keys[n - 1]) & index_mask
+        while n and column[out[n - 1] & ROW_MASK] != column[out[n - 1] & ROW_MASK]:
+            n -= 1
+        if n:
+            out[n - 1] |= RUN_END
+
+        i, moves, any_tie = 0, MOVES_PER_ROW * n + 64, False
+        while i < n and moves >= 0:
+            if (
+                i + ENTRIES_PER_VECTOR <= n
+                and at_least(load(out, i), RUN_END) == (1 << ENTRIES_PER_VECTOR) - 1
+            ):
+                i += ENTRIES_PER_VECTOR
+                continue
+            while i < n and out[np.uint64(i)] >= RUN_END:
+                i += 1
+            if i < n:
+                first = i
+                while out[np.uint64(i)] < RUN_END:
+                    i += 1
+                moves, tie = _settle(column, out, first, i, moves)
+                any_tie |= tie
+                i += 1
+        lengths[j], tied[j] = n if moves >= 0 else -1, any_tie
+        failures += moves < 0
+    return failures
+
+
+def _argsort_column(column: np.ndarray, entries: np.ndarray) -> tuple[int, bool]:
+    """The fallback for one column. Returns its length without missing cells, and whether it has ties."""
+    entries[:] = order = np.argsort(column)
+    ordered = column[order]
+    n = np.count_nonzero(ordered == ordered)
+    differs = np.r_[ordered[1:n] != ordered[: n - 1], True]
+    entries[:n][differs] |= np.uint32(RUN_END)
+    return n, not differs.all()
+
+
+def _resolve(
+    values: np.ndarray, starts: np.ndarray, index_bits: int, words: np.ndarray, entries: np.ndarray,
+    lengths: np.ndarray, tied: np.ndarray,
+) -> None:  # fmt: skip
+    if resolve_ties(values, starts, index_bits, words, entries, lengths, tied):
+        for j in np.flatnonzero(lengths < 0):
+            part = slice(starts[j], starts[j + 1])
+            lengths[j], tied[j] = _argsort_column(values[part], entries[part])
+
+
+def sort_dense(values: np.ndarray) -> Order:
+    n, width = values.shape
+    entries = np.empty(n * width, np.uint32)
+    lengths, tied = np.empty(width, np.int64), np.empty(width, np.bool_)
+    index_bits = max(n - 1, 1).bit_length()
+    step = min(max(TILE_CELLS // n, 1), width)
+    tile = np.empty((step, n), values.dtype)
+    words = np.empty((step, n), np.uint32 if n <= NARROW_WORD_ROWS else np.uint64)
+    starts = np.arange(width + 1) * n
+    flat_tile, flat_words = tile.ravel(), words.ravel()
+    # One read-only, strided array type means one compilation, whatever the caller's array is like.
+    source = np.lib.stride_tricks.as_strided(values, writeable=False)
+    for left in range(0, width, step):
+        part = source[:, left : left + step]
+        count = part.shape[1]
+        if abs(part.strides[0]) <= abs(part.strides[1]) or count == 1:
+            tile[:count] = part.T
+        else:
+            transpose(part, tile)
+        pack_keys(flat_tile, starts[: count + 1], index_bits, flat_words)
+        words[:count].sort(axis=1)
+        done = slice(left, left + count)
+        _resolve(
+            flat_tile,
+            starts[: count + 1],
+            index_bits,
+            flat_words,
+            entries[left * n :],
+            lengths[done],
+            tied[done],
+        )
+    return Order(entries, starts, starts[:-1] + lengths, np.full(width, NO_ZERO_RUN), tied)
+
+
+@kernel
+def _place_rows(values: np.ndarray, rows: np.ndarray, n: int, order: Order, positions: np.ndarray) -> None:
+    """Replace positions within a sparse column by rows, and find where the zeros belong."""
+    for j in range(order.ends.size):
+        start, negatives = order.starts[j], 0
+        for i in range(start, order.starts[j + 1]):
+            entry = order.entries[i]
+            positions[i] = start + (entry & ROW_MASK)
+            order.entries[i] = rows[positions[i]] | (entry & RUN_END)
+            negatives += values[i] < 0
+        order.zero_at[j] = start + negatives if order.starts[j + 1] - start < n else NO_ZERO_RUN
+
+
+def sort_sparse(matrix: Any) -> tuple[Order, np.ndarray]:
+    """The order of a canonical CSC matrix, and where in its data each entry's value is."""
+    values, starts = matrix.data, matrix.indptr.astype(np.int64)
+    stored = np.diff(starts)
+    index_bits = max(int(stored.max()) - 1, 1).bit_length()
+    words = np.empty(values.size, np.uint64)
+    pack_keys(values, starts, index_bits, words)
+    long = np.flatnonzero(stored > INSERTION_ROWS)
+    for start, end in zip(starts[long].tolist(), starts[long + 1].tolist(), strict=True):
+        words[start:end].sort()
+    entries = np.empty(values.size, np.uint32)
+    lengths, tied = np.empty(stored.size, np.int64), np.empty(stored.size, np.bool_)
+    _resolve(values, starts, index_bits, words, entries, lengths, tied)
+    order = Order(entries, starts, starts[:-1] + lengths, np.empty(stored.size, np.int64), tied)
+    positions = words.view(np.int64)
+    _place_rows(values, matrix.indices.astype(np.int32, copy=False), matrix.shape[0], order, positions)
+    return order, positions
