@@ -1,0 +1,80 @@
+"""What every kind of input becomes: a source of slabs of whole columns, which are cut into blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpuks._inputs.values import Ranks, comparable_dense, comparable_sparse
+
+# A slab that has to be copied or read takes this share of the memory budget, and at most so many bytes.
+SLAB_SHARE = 8
+LARGEST_SLAB = 1 << 28
+
+
+def slab_bytes(budget: int) -> int:
+    return min(budget // SLAB_SHARE, LARGEST_SLAB)
+
+
+def spans(costs: np.ndarray, limit: float) -> Iterator[tuple[int, int]]:
+    """Cut items into consecutive spans that cost at most the limit, or hold a single item."""
+    totals, start = np.r_[0, np.cumsum(costs)], 0
+    while start < costs.size:
+        stop = max(int(np.searchsorted(totals, totals[start] + limit, "right")) - 1, start + 1)
+        yield start, stop
+        start = stop
+
+
+@dataclass(frozen=True)
+class Slab:
+    """Consecutive columns in memory: an array, a CSC matrix, or either of those on a device."""
+
+    start: int
+    values: Any
+    ranked: dict[int, Ranks] = field(default_factory=dict)
+
+    def stored_cells(self) -> np.ndarray:
+        """How many cells each column stores."""
+        rows, width = self.values.shape
+        return np.diff(self.values.indptr) if hasattr(self.values, "indptr") else np.full(width, rows)
+
+    def block(self, left: int, right: int) -> tuple[Any, dict[int, Ranks]]:
+        """Columns left..right of the slab as a backend takes them, and the ranked ones by their number."""
+        values = self.values
+        if hasattr(values, "pointer"):
+            return values.columns(left, right), {}
+        if isinstance(values, np.ndarray):
+            block, ranked = comparable_dense(values[:, left:right], self.start + left)
+            return block, ranked or self.ranked
+        stored = slice(values.indptr[left], values.indptr[right])
+        parts = values.data[stored], values.indices[stored], values.indptr[left : right + 1] - stored.start
+        return comparable_sparse(
+            type(values)(parts, (values.shape[0], right - left), copy=True), self.start + left
+        )
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """The user's X. `slabs(budget)` yields all its columns in order, within that many bytes."""
+
+    shape: tuple[int, int]
+    slabs: Callable[[int], Iterator[Slab]]
+    names: np.ndarray | None = None
+    stored_cells: int | None = None  # if fewer than rows times columns
+    device: int | None = None  # the GPU that holds it
+    dask_array: Any = None
+
+    @property
+    def cells(self) -> int:
+        return self.shape[0] * self.shape[1] if self.stored_cells is None else self.stored_cells
+
+    @property
+    def feature_names(self) -> np.ndarray:
+        return np.arange(self.shape[1]) if self.names is None else self.names
+
+
+def in_memory(values: Any, **details: Any) -> Matrix:
+    return Matrix(values.shape, lambda budget: iter([Slab(0, values)]), **details)

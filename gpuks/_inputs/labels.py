@@ -1,0 +1,133 @@
+"""Labels of any hashable kind, turned into group codes."""
+
+import numbers
+import sys
+from collections.abc import Mapping, Set
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from gpuks._backends.interface import Groups
+from gpuks._limits import MAX_GROUPS
+
+# With more distinct labels than this, fractional or all-different labels are taken for measurements.
+CONTINUOUS_LEVELS = 20
+
+
+def object_array(items: Any) -> np.ndarray:
+    """A 1-D array of the items as they are, even if they are tuples."""
+    return np.fromiter(items, object, len(items))
+
+
+def is_missing(value: Any) -> bool:
+    if value is None or value is np.ma.masked:
+        return True
+    pandas = sys.modules.get("pandas")
+    return (pandas is not None and value is pandas.NA) or bool(value != value)
+
+
+def _tidy(distinct: list[Any]) -> np.ndarray:
+    """A plain dtype for the labels if it holds each of them unchanged."""
+    kinds = {type(label) for label in distinct}
+    if len(kinds) == 1 and issubclass(kinds.pop(), str | numbers.Real | np.generic):
+        array = np.array(distinct)
+        if array.ndim == 1 and array.tolist() == distinct:
+            return array
+    return object_array(distinct)
+
+
+def _factorize_objects(labels: Any) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        distinct = [label for label in dict.fromkeys(labels) if not is_missing(label)]
+    except TypeError as error:
+        raise TypeError(f"labels must be one hashable value for each row ({error})") from None
+    # The order must not depend on the order of the rows, even for labels that cannot be compared.
+    distinct.sort(key=lambda label: (type(label).__name__, repr(label)))
+    with suppress(TypeError):
+        distinct = sorted(distinct)
+    code_of = {label: code for code, label in enumerate(distinct)}
+    return np.array([code_of.get(label, -1) for label in labels], np.int64), _tidy(distinct)
+
+
+def _factorize_array(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if labels.ndim == 2 and labels.shape[1] == 1:
+        labels = labels.reshape(-1) if np.ma.isMaskedArray(labels) else np.asarray(labels).reshape(-1)
+    if labels.ndim != 1:
+        raise ValueError(f"labels must be one-dimensional, one for each row; got shape {labels.shape}")
+    if labels.dtype.kind in "OT":
+        return _factorize_objects(labels.tolist())
+    values = np.ma.getdata(labels)
+    present = ~np.ma.getmaskarray(labels) & (values == values)
+    codes = np.full(labels.size, -1)
+    distinct, codes[present] = np.unique(values[present], return_inverse=True)
+    return codes, distinct
+
+
+def _is_categorical(labels: Any) -> bool:
+    return hasattr(getattr(labels, "dtype", None), "categories") and hasattr(labels.dtype, "ordered")
+
+
+def factorize(labels: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A code for each row, -1 where the label is missing, and the labels in use: sorted, or in category order."""
+    if labels is None or isinstance(labels, str | bytes | Mapping | Set) or not hasattr(labels, "__iter__"):
+        raise TypeError(f"labels must be a sequence with one label for each row, not {type(labels).__name__}")
+    if _is_categorical(labels):
+        used = getattr(labels, "array", labels).remove_unused_categories()
+        return used.codes.astype(np.int64), _tidy(used.categories.tolist())
+    if hasattr(labels, "columns"):
+        if labels.shape[1] != 1:
+            raise ValueError(f"labels must be a single column; got {labels.shape[1]} columns")
+        return factorize(labels[labels.columns[0]])
+    if hasattr(labels, "__cuda_array_interface__"):
+        labels = labels.get() if hasattr(labels, "get") else labels.cpu()
+    if hasattr(labels, "to_list") and not isinstance(getattr(labels, "dtype", None), np.dtype):
+        return _factorize_objects(labels.to_list())  # nullable and polars columns, without a cast to float
+    if hasattr(labels, "__array__"):
+        return _factorize_array(np.asanyarray(labels))
+    labels = list(labels)
+    if labels and all(isinstance(label, list) and len(label) == 1 for label in labels):
+        labels = [label[0] for label in labels]
+    return _factorize_objects(labels)
+
+
+def _looks_continuous(distinct: np.ndarray, n_rows: int) -> bool:
+    if distinct.size == n_rows > CONTINUOUS_LEVELS:
+        return True
+    if distinct.size <= min(CONTINUOUS_LEVELS, max(n_rows // 2, 2)):
+        return False
+    values = distinct.tolist()
+    return all(isinstance(value, numbers.Real) for value in values) and any(value % 1 > 0 for value in values)
+
+
+def read_labels(labels: Any, n_rows: int, allow_missing: bool) -> tuple[Groups, np.ndarray]:
+    """The group code of each row, and the label of each code."""
+    codes, distinct = factorize(labels)
+    if codes.size != n_rows:
+        raise ValueError(
+            f"X has {n_rows:,} rows but there are {codes.size:,} labels; X must be samples by features, "
+            "with one label for each row"
+        )
+    missing = np.flatnonzero(codes < 0)
+    if missing.size and not allow_missing:
+        raise ValueError(
+            f"the label of row {missing[0]} is missing ({missing.size:,} in all); "
+            'pass nan_policy="omit" to drop such rows'
+        )
+    if distinct.size < 2:
+        found = (
+            f"only one group, {distinct.tolist()[0]!r}" if distinct.size else "no group, as all are missing"
+        )
+        raise ValueError(f"the labels have {found}; at least two groups are needed")
+    if distinct.size > MAX_GROUPS:
+        raise ValueError(
+            f"the labels have {distinct.size:,} groups, and the limit is {MAX_GROUPS:,}; "
+            "if they are a continuous target, bin it"
+        )
+    if not _is_categorical(labels) and _looks_continuous(distinct, n_rows - missing.size):
+        raise ValueError(
+            f"the labels look like a continuous target or an identifier: {distinct.size:,} distinct values in "
+            f"{n_rows:,} rows; bin them into groups, or pass a pandas.Categorical if they are groups"
+        )
+    codes[missing] = distinct.size
+    return Groups(codes.astype(np.uint16), distinct.size), distinct
