@@ -1,0 +1,50 @@
+"""A progress bar that appears only once a call has run for a while."""
+
+import sys
+import time
+import warnings
+from typing import Any
+
+DELAY_SECONDS = 2.0
+
+
+def _is_interactive() -> bool:
+    ipython = sys.modules.get("IPython")
+    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class Progress:
+    """`show` is True for a bar at once, False for none, and None for a late one where someone is watching."""
+
+    def __init__(self, total: int, show: bool | None, unit: str = "columns") -> None:
+        self._total, self._unit = total, unit
+        self._done, self._note = 0, ""
+        self._show = _is_interactive() if show is None else show
+        self._show_from = time.monotonic() + (0 if show else DELAY_SECONDS)
+        self._bar: Any = None
+
+    def advance(self, count: int) -> None:
+        self._done, self._note = self._done + count, ""
+        self.refresh()
+
+    def report_pvalues(self, share: float) -> None:
+        self._note = f"p-values {share:.0%}"
+        self.refresh()
+
+    def refresh(self) -> None:
+        if not self._show or time.monotonic() < self._show_from:
+            return
+        if self._bar is None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar, quietly
+                from tqdm.auto import tqdm
+
+            options = {"unit": f" {self._unit}", "leave": False, "miniters": 0}
+            self._bar = tqdm(desc="gpuks", total=self._total, initial=self._done, **options)
+        self._bar.set_postfix_str(self._note, refresh=False)
+        self._bar.update(self._done - self._bar.n)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,151 @@
+"""From a study and a rule to results: the steps that the public calls share."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from gpuks._backends.interface import Replicates, TiePatterns
+from gpuks._engine.job import Findings, Job
+from gpuks._engine.settings import check_choice, check_count, read_seed
+from gpuks._engine.study import Study
+from gpuks._limits import MAX_PERMUTATIONS
+from gpuks._null import corrections, maxt
+from gpuks._null.calibration import METHOD_NAMES, METHODS, Calibration
+from gpuks._results import KSResult, ScreenResult
+from gpuks._rules import Rule, rank
+
+
+def read_calibration(
+    method: Any, n_permutations: Any, random_state: Any, many_contrasts: bool = False
+) -> Calibration:
+    count = check_count("n_permutations", n_permutations, MAX_PERMUTATIONS)
+    return Calibration(
+        check_choice("method", method, METHODS), count, read_seed(random_state), many_contrasts
+    )
+
+
+def job_for(study: Study, rule: Rule, calibration: Calibration) -> Job:
+    permutations = Replicates("permutation", study.groups, calibration.seed, calibration.n_permutations)
+    return Job(
+        study.groups,
+        calibration=calibration if rule.uses_pvalues else None,
+        permutations=permutations if rule.uses_maxt else None,
+    )
+
+
+def pvalue_fields(findings: Findings) -> dict[str, np.ndarray]:
+    """`pvalue`, `log10_pvalue` and `method`, each shaped like the statistics."""
+    shape = findings["statistic"].shape
+    if "pvalue" not in findings.arrays:
+        return {
+            "pvalue": np.full(shape, np.nan),
+            "log10_pvalue": np.full(shape, np.nan),
+            "method": np.full(shape, "none"),
+        }
+    log10_pvalue = findings["log_pvalue"] / math.log(10) + 0.0
+    return {
+        "pvalue": findings["pvalue"],
+        "log10_pvalue": log10_pvalue,
+        "method": METHOD_NAMES[findings["method"]],
+    }
+
+
+def ks_result(study: Study, findings: Findings) -> KSResult:
+    statistic = findings["statistic"][:, 0]
+    return KSResult(
+        statistic=statistic,
+        **{name: array[:, 0] for name, array in pvalue_fields(findings).items()},
+        pair=study.labels_of(findings["pair"][:, 0], statistic >= 0),
+        location=findings["location"],
+        feature_names=study.matrix.feature_names,
+        groups=study.labels,
+        group_sizes=study.groups.sizes,
+        backend=findings.backend,
+    )
+
+
+def cutoff_for(study: Study, rule: Rule, findings: Findings | None = None) -> float | None:
+    """With findings, missing cells are allowed for: the radius is that of the smallest group in any column."""
+    smallest, n_features = int(study.groups.sizes.min()), study.matrix.shape[1]
+    if findings is not None and (tested := findings["statistic"][:, 0] >= 0).any():
+        smallest, n_features = int(findings["smallest_group"][tested].min()), int(tested.sum())
+    return rule.cutoff(smallest, study.groups.count, n_features)
+
+
+def adjusted_pvalues(
+    result: KSResult, rule: Rule, rises: list[maxt.Rises], n_permutations: int
+) -> np.ndarray:
+    if rises:
+        return maxt.adjusted_pvalues(result.statistic, maxt.join(rises), n_permutations)
+    correction = rule.correction if rule.uses_pvalues and not rule.uses_maxt else "none"
+    return corrections.snap_to_level(corrections.adjust(result.pvalue, correction), rule.alpha)
+
+
+def _smallest_pvalue(sizes: np.ndarray, calibration: Calibration) -> float:
+    """The p-value of a column without ties whose statistic is 1."""
+    from gpuks._backends.cpu.backend import CpuBackend
+    from gpuks._null.policy import Tests, find_pvalues
+    from gpuks._threads import Workers
+
+    workers, no_ties = Workers(1), TiePatterns.from_counts(np.empty(0, np.int32), np.zeros(1, np.int64))
+    tests = Tests(np.ones(1), sizes[None], np.zeros(1, np.int64), no_ties)
+    return float(
+        find_pvalues(tests, calibration, CpuBackend(workers.stop, 0), workers, lambda share: None).pvalue[0]
+    )
+
+
+def why_hopeless(result: KSResult, rule: Rule, calibration: Calibration, cutoff: float | None) -> str | None:
+    """Why no column could have been selected, however clearly its groups differed."""
+    sizes, n_tested = result.group_sizes, int(np.count_nonzero(result.statistic >= 0))
+    smallest = f"the smallest group, {result.groups.item(sizes.argmin())!r}, has {sizes.min():,} row{'s' * int(sizes.min() > 1)}"
+    if cutoff is not None and cutoff >= 1:
+        return f"the threshold is {cutoff:.3g} and no statistic exceeds 1" + f"; {smallest}" * (
+            rule.threshold == "dkw"
+        )
+    if not rule.uses_pvalues or n_tested == 0:
+        return None
+    needed = corrections.easiest_level(rule.alpha, rule.correction, n_tested) * (
+        1 + corrections.LEVEL_TOLERANCE
+    )
+    floor = 1 / (calibration.n_permutations + 1)
+    if (rule.uses_maxt or calibration.method == "permutation") and floor > needed:
+        return (
+            f"{calibration.n_permutations:,} permutations give no p-value below {floor:.3g}, and {needed:.3g} is "
+            "needed; raise n_permutations" + ("" if rule.uses_maxt else ' or use method="auto"')
+        )
+    # The sum over pairs of the chance that they separate spares the exact figure where groups are not tiny.
+    a, b = np.sort(sizes)[:2].tolist()
+    log_separated = math.lgamma(a + 1) + math.lgamma(b + 1) - math.lgamma(a + b + 1)
+    if log_separated + 2 * math.log(sizes.size) < math.log(needed) - 5 or np.nanmin(result.pvalue) <= needed:
+        return None
+    if (best := _smallest_pvalue(sizes, calibration)) > needed:
+        return (
+            f"even groups that do not overlap get p = {best:.3g}, and {needed:.3g} is needed; {smallest}. "
+            "Merge or drop tiny groups, or rank with top_k"
+        )
+    return None
+
+
+def select(
+    result: KSResult,
+    rule: Rule,
+    calibration: Calibration,
+    cutoff: float | None,
+    rises: list[maxt.Rises],
+    named: bool,
+) -> ScreenResult:
+    adjusted = adjusted_pvalues(result, rule, rises, calibration.n_permutations)
+    selected = np.flatnonzero(rule.keeps(result.statistic, adjusted, cutoff))
+    if selected.size == 0 and (reason := why_hopeless(result, rule, calibration, cutoff)):
+        warnings.warn(f"no column can be selected: {reason}", stacklevel=3)
+    n_tested = int(np.count_nonzero(result.statistic >= 0))
+    verdict = (
+        f"Kept {selected.size:,} of {result.statistic.size:,} features ({rule.describe(cutoff)}).\n"
+        + rule.false_keeps(selected.size, n_tested, result.group_sizes, cutoff)
+    )
+    return ScreenResult(
+        **vars(result), adjusted_pvalue=adjusted, selected=selected, threshold=cutoff,
+        ranking=rank(result.statistic), _verdict=verdict, _named=named,
+    )  # fmt: skip
