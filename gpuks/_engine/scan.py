@@ -19,7 +19,7 @@ from gpuks._engine.progress import Progress
 from gpuks._engine.settings import Settings
 from gpuks._inputs.blocks import Matrix, Slab
 from gpuks._null import maxt
-from gpuks._null.policy import Tests, find_pvalues
+from gpuks._null.policy import Tests, compile_ahead, find_pvalues
 from gpuks._threads import Workers, count_threads
 
 # Working bytes for a stored cell (a cast, a sort word, an entry, scans), and for a test awaiting its p-value.
@@ -101,6 +101,8 @@ def scan(matrix: Matrix, job: Job, settings: Settings) -> Findings:
     waiting_limit = min(budget // 8, LARGEST_WAITING_BYTES)
     with closing(Progress(matrix.shape[1], settings.progress)) as progress:
         workers = Workers(count_threads(settings.n_jobs), progress.refresh)
+        if job.calibration is not None and workers.count > 1:
+            compile_ahead(job.comparisons[0].sizes, job.calibration)
         work = matrix.cells * (1 + job.n_replicates // 16)
         backend = choose_backend(settings.backend, matrix.device, work, budget, workers.stop)
         columns_that_fit = max(budget // (2 * CELL_BYTES * (matrix.cells // matrix.shape[1] + 1)), 1)

@@ -19,4 +19,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """Compile for use inside kernels only. Leaving out the Python wrapper shortens the first call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    template = dispatcher.get_call_template
+    # Numba would compile it again for every constant that a caller passes, or starts a variable at.
+    dispatcher.get_call_template = lambda args, kws: template(tuple(map(numba.types.unliteral, args)), kws)
+    return dispatcher

@@ -4,19 +4,28 @@ A vector is one AVX-512 register; LLVM splits it into two on AVX2 and four on NE
 take a flat index into a contiguous array and check no bounds.
 """
 
+import math
 import operator
-from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
 
 VECTOR_BYTES = 64
 DOUBLES = VECTOR_BYTES // 8
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """An empty array whose vectors do not straddle cache lines."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + VECTOR_BYTES, np.uint8)
+    return raw[-raw.ctypes.data % VECTOR_BYTES :][:size].view(dtype).reshape(shape)
 
 
 class Vector(types.Type):
@@ -48,10 +57,10 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_I32, vector.lanes), None))
 
 
-def _compare(builder: Any, vector: Vector, relation: str, left: Any, right: Any) -> Any:
-    if vector.is_float:
+def _compare(builder: Any, dtype: Any, relation: str, left: Any, right: Any) -> Any:
+    if isinstance(dtype, types.Float):
         return builder.fcmp_ordered(relation, left, right)
-    return (builder.icmp_signed if vector.dtype.signed else builder.icmp_unsigned)(relation, left, right)
+    return (builder.icmp_signed if dtype.signed else builder.icmp_unsigned)(relation, left, right)
 
 
 @intrinsic
@@ -85,48 +94,57 @@ def splat(_: Any, like: Any, value: Any) -> Any:
     return vector(like, value), emit
 
 
-def _lanewise(instruction: Callable[..., Any], result: Any = None) -> Any:
-    """An operation on a vector and a second operand, which is a vector or a scalar."""
+def _define_operator(symbol: Any, name: str) -> None:
+    """Registered by hand: `numba.extending.overload` would slow the typing of every scalar sum too."""
 
-    def typer(_: Any, left: Any, right: Any) -> Any:
+    @infer_global(symbol)
+    class _Typing(AbstractTemplate):
+        def generic(self, args: Any, kws: Any) -> Any:
+            return args[0](*args) if isinstance(args[0], Vector) else None
+
+    @lower_builtin(symbol, Vector, types.Any)
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, right = signature.args
+        operands = args[0], _spread(context, builder, args[1], right, vector)
+        if vector.is_float:
+            return getattr(builder, "f" + name)(*operands, flags=("contract",))
+        return getattr(builder, name)(*operands)
+
+
+_define_operator(operator.add, "add")
+_define_operator(operator.iadd, "add")
+_define_operator(operator.sub, "sub")
+_define_operator(operator.mul, "mul")
+
+
+def _extreme(relation: str) -> Any:
+    """Of two vectors or two scalars. It compiles several times faster than Numba's `min` and `max`."""
+
+    def typer(typing: Any, left: Any, right: Any) -> Any:
+        kind = left if isinstance(left, Vector) else types.unliteral(typing.unify_types(left, right))
+
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return instruction(builder, left, args[0], _spread(context, builder, args[1], right, left))
+            return builder.select(_compare(builder, getattr(kind, "dtype", kind), relation, *args), *args)
 
-        return (result or left)(left, right), emit
+        return kind(kind, kind), emit
 
     return intrinsic(typer)
 
 
-def _define_operator(symbols: tuple[Any, ...], name: str) -> None:
-    def instruction(builder: Any, vector: Vector, left: Any, right: Any) -> Any:
-        if vector.is_float:
-            return getattr(builder, "f" + name)(left, right, flags=("contract",))
-        return getattr(builder, name)(left, right)
-
-    operation = _lanewise(instruction)
-
-    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba wants the signature of the lambda
-        return (lambda left, right: operation(left, right)) if isinstance(left, Vector) else None
-
-    for symbol in symbols:
-        overload(symbol)(choose)
+maximum, minimum = _extreme(">"), _extreme("<")
 
 
-_define_operator((operator.add, operator.iadd), "add")
-_define_operator((operator.sub,), "sub")
-_define_operator((operator.mul,), "mul")
+@intrinsic
+def at_least(_: Any, vector: Any, limit: Any) -> Any:
+    """Bit i of the result is set where lane i is at least the limit."""
 
-maximum = _lanewise(lambda builder, vector, a, b: builder.select(_compare(builder, vector, ">", a, b), a, b))
-minimum = _lanewise(lambda builder, vector, a, b: builder.select(_compare(builder, vector, "<", a, b), a, b))
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = _compare(
+            builder, vector.dtype, ">=", args[0], _spread(context, builder, args[1], limit, vector)
+        )
+        return builder.zext(builder.bitcast(lanes, ir.IntType(vector.lanes)), _I64)
 
-
-def _at_least(builder: Any, vector: Vector, left: Any, right: Any) -> Any:
-    bits = builder.bitcast(_compare(builder, vector, ">=", left, right), ir.IntType(vector.lanes))
-    return builder.zext(bits, _I64)
-
-
-# Bit i of the result is set where lane i of the first operand is at least the second's.
-at_least = _lanewise(_at_least, types.int64)
+    return types.int64(vector, limit), emit
 
 
 @intrinsic
@@ -137,7 +155,7 @@ def where_below(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any
         a, b, c, d = (
             _spread(context, builder, *pair, left) for pair in zip(args, signature.args, strict=True)
         )
-        return builder.select(_compare(builder, left, "<", a, b), c, d)
+        return builder.select(_compare(builder, left.dtype, "<", a, b), c, d)
 
     return left(left, right, then, otherwise), emit
 

@@ -10,13 +10,14 @@ import math
 import numpy as np
 
 from gpuks._native.jit import subroutine
+from gpuks._native.vectors import maximum
 
 
 @subroutine
 def smallest_numerator(statistic: float, n1: int, n2: int) -> int:
     """The least c for which c / (n1 n2) is at least the statistic."""
     denominator = float(n1 * n2)
-    c = max(int(statistic * denominator) - 1, 0)
+    c = maximum(int(statistic * denominator) - 1, 0)
     while c / denominator < statistic:
         c += 1
     return c
@@ -52,5 +53,5 @@ def widest_variance(n1: int, n: int, run_ends: np.ndarray, first: int, last: int
             else:
                 high = middle
         above, below = float(run_ends[low]), float(run_ends[low - 1] if low > first else 0)
-        widest = max(above * (n - above), below * (n - below))
+        widest = maximum(above * (n - above), below * (n - below))
     return widest / n * (n1 / n) * (1 - n1 / n)

@@ -5,8 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from gpuks._native.jit import kernel, subroutine
-from gpuks._native.vectors import DOUBLES, lane_numbers, load, splat, store, where_below
+from gpuks._native.jit import subroutine
+from gpuks._native.vectors import DOUBLES, lane_numbers, load, maximum, minimum, splat, store, where_below
 
 # A convolution makes this many outputs at a time. Its operands have this many zeros on each side.
 PAD = 4 * DOUBLES
@@ -14,18 +14,16 @@ PAD = 4 * DOUBLES
 TABLE_ROWS = 32_768
 
 
-@kernel
-def _fill_log_factorials(out: np.ndarray) -> None:
-    for n in range(out.size):
-        out[n] = math.lgamma(n + 1.0)
-
-
 @lru_cache(maxsize=2)
 def log_factorials(n: int) -> np.ndarray:
     """log(0!), ..., log(n!)."""
-    table = np.empty(n + 1)
-    _fill_log_factorials(table)
-    return table
+    return np.fromiter(map(math.lgamma, range(1, n + 2)), np.float64, n + 1)
+
+
+@subroutine
+def log_add(a: float, b: float) -> float:
+    larger, smaller = (a, b) if a > b else (b, a)
+    return larger + math.log1p(math.exp(smaller - larger)) if smaller > -np.inf else larger
 
 
 @subroutine
@@ -95,7 +93,7 @@ def binomial_row(n: int, p: float, low: int, high: int, out: np.ndarray, at: int
     """Write the probabilities of low..high successes, which lie in 0..n, from out[at] on."""
     if low > high:
         return
-    mode = min(max(int((n + 1) * p), low), high)
+    mode = minimum(maximum(int((n + 1) * p), low), high)
     odds, origin = p / (1 - p), at - low
     value = out[origin + mode] = math.exp(log_binomial(n, mode, p))
     for k in range(mode, high):
@@ -121,7 +119,7 @@ def convolve(
     k = new_low
     while k <= new_high:
         a = b = c = d = zero
-        for x in range(max(first_tap, k - high), min(last_tap, k + PAD - 1 - low) + 1):
+        for x in range(maximum(first_tap, k - high), minimum(last_tap, k + PAD - 1 - low) + 1):
             weight, at = cells[np.uint64(taps + x)], source + k - x - low
             a += load(cells, at) * weight
             b += load(cells, at + DOUBLES) * weight

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from gpuks._native.jit import kernel, subroutine
-from gpuks._native.vectors import is_set
+from gpuks._native.vectors import is_set, maximum, minimum
 from gpuks._null.band import smallest_numerator
-from gpuks._null.binomial import TABLE_ROWS, log_factorials
+from gpuks._null.binomial import TABLE_ROWS, log_add, log_factorials
 from gpuks._null.images import N_HEIGHTS, log_stretch_bound, log_upper_tail
 from gpuks._null.two_groups import exact_log_pvalues
 
@@ -45,16 +45,14 @@ def _two_group_bounds(
             continue
         out[i] = -np.inf
         for stretch in _stretches(n, run_ends, first[i], last[i]):
-            out[i] = np.logaddexp(out[i], log_stretch_bound(n1, n, c, stretch, table, missed))
+            out[i] = log_add(out[i], log_stretch_bound(n1, n, c, stretch, table, missed))
         if 0 < last[i] - first[i] <= FEW_RUNS:
             union = -np.inf
             for run in range(first[i], last[i] - 1):
                 t = np.int64(run_ends[run])
                 for size in (n1, n - n1):
-                    union = np.logaddexp(
-                        union, log_upper_tail(t, math.ceil((t * size + c) / n), size, n, table)
-                    )
-            out[i] = min(out[i], union)
+                    union = log_add(union, log_upper_tail(t, math.ceil((t * size + c) / n), size, n, table))
+            out[i] = minimum(out[i], union)
 
 
 @subroutine
@@ -66,26 +64,26 @@ def _log_pair_in_stretch(
     Given how many of the pair's rows fall in the stretch, they are a two-group stretch, whose tail
     grows with that number. The number is hypergeometric, and is rounded up to a ladder of levels.
     """
-    most = min(stretch, rows)
+    most = minimum(stretch, rows)
     ceiling = log_stretch_bound(n1, rows, c, most, table, missed)
     if ceiling < floor:
         return ceiling
     mean = stretch * rows / n
-    rise = max(0.6 * math.sqrt(mean * (1 - rows / n) * (1 - stretch / n)), 1.0)
+    rise = maximum(0.6 * math.sqrt(mean * (1 - rows / n) * (1 - stretch / n)), 1.0)
     level, total, log_beyond = math.ceil(mean), -np.inf, 0.0
-    while level < most and log_beyond + ceiling > max(total - 3, floor):
+    while level < most and log_beyond + ceiling > maximum(total - 3, floor):
         log_next = log_upper_tail(stretch, level + 1, rows, n, table)
         # The tails are upper bounds to six digits, hence the margin on their difference.
         log_within = log_beyond + math.log(1.00001 - math.exp(log_next - log_beyond))
-        total = np.logaddexp(total, log_within + log_stretch_bound(n1, rows, c, level, table, missed))
+        total = log_add(total, log_within + log_stretch_bound(n1, rows, c, level, table, missed))
         log_beyond = log_next
         level += int(rise)
         rise *= 1.15
-    return min(np.logaddexp(total, log_beyond + ceiling), ceiling)
+    return minimum(log_add(total, log_beyond + ceiling), ceiling)
 
 
 @kernel
-def _pair_bounds(
+def pair_bounds(
     statistic: np.ndarray, pairs: np.ndarray, n: int, run_ends: np.ndarray, first: np.ndarray,
     last: np.ndarray, table: np.ndarray, missed: np.ndarray, stop: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
@@ -104,9 +102,9 @@ def _pair_bounds(
                 bound = -np.inf
                 for stretch in (before, after):
                     part = _log_pair_in_stretch(n1, rows, c, stretch, n, total - 7, table, missed)
-                    bound = np.logaddexp(bound, part)
+                    bound = log_add(bound, part)
             out[i, pair] = bound
-            total = np.logaddexp(total, bound)
+            total = log_add(total, bound)
 
 
 def _table(n: int) -> np.ndarray:
@@ -155,7 +153,7 @@ def several_group_log_bounds(
         part = slice(start, start + step)
         tails = np.empty((statistic[part].size, len(pairs)))
         missed = np.empty(N_HEIGHTS + 1)
-        _pair_bounds(statistic[part], pairs, n, run_ends, first[part], last[part], table, missed, stop, tails)
+        pair_bounds(statistic[part], pairs, n, run_ends, first[part], last[part], table, missed, stop, tails)
         terms = tails + np.log(repeats)
         matters = terms > np.logaddexp.reduce(terms, axis=1, keepdims=True) + math.log(EXACT_PAIR_SHARE)
         test, pair = np.nonzero(matters & (pairs.sum(axis=1) <= EXACT_PAIR_ROWS))

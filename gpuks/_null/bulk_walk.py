@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from gpuks._native.jit import subroutine
-from gpuks._native.vectors import is_set
+from gpuks._native.vectors import is_set, maximum, minimum
 from gpuks._null.band import band, count_tests, run_end
 from gpuks._null.binomial import PAD, binomial_row, convolve, log_binomial, share
 
@@ -36,11 +36,14 @@ def stay_probability(
         end = run_end(run_ends, first, last, run)
         length = end - t
         new_low, new_high = band(end, c, n1, n)
-        new_low, new_high = max(new_low, low), min(new_high, high + length)
+        new_low, new_high = maximum(new_low, low), minimum(new_high, high + length)
         if c > 64 * n:
             # Bernstein's inequality leaves under 1e-19 beyond this reach, and the cells would be subnormal.
             reach = 10 * math.sqrt(end * p * (1 - p)) + 32
-            new_low, new_high = max(new_low, int(end * p - reach)), min(new_high, int(end * p + reach))
+            new_low, new_high = (
+                maximum(new_low, int(end * p - reach)),
+                minimum(new_high, int(end * p + reach)),
+            )
             if is_set(stop):
                 return 0.0
         if new_low > new_high:
@@ -55,7 +58,7 @@ def stay_probability(
                 tabled += 1
             taps, first_tap, last_tap = length * SHORT_RUN, 0, length
         else:
-            first_tap, last_tap = max(new_low - high, 0), min(new_high - low, length)
+            first_tap, last_tap = maximum(new_low - high, 0), minimum(new_high - low, length)
             binomial_row(length, p, first_tap, last_tap, cells, long_taps)
             taps = long_taps - first_tap
         convolve(cells, source, low, high, target, new_low, new_high, taps, first_tap, last_tap)
@@ -65,13 +68,13 @@ def stay_probability(
             return 0.0  # a band so narrow that nothing is left in it
 
     if first < last:
-        rest, rest_low, rest_high = long_taps, max(n1 - high, 0), min(n1 - low, n - t)
+        rest, rest_low, rest_high = long_taps, maximum(n1 - high, 0), minimum(n1 - low, n - t)
         binomial_row(n - t, p, rest_low, rest_high, cells, rest)
     elif n % 2:
         rest, rest_low, rest_high = target, old_low, old_high
     else:
         rest, rest_low, rest_high = source, low, high
     total = 0.0
-    for k in range(max(low, n1 - rest_high), min(high, n1 - rest_low) + 1):
+    for k in range(maximum(low, n1 - rest_high), minimum(high, n1 - rest_low) + 1):
         total += cells[source + k - low] * cells[rest + n1 - k - rest_low]
     return total / math.exp(log_binomial(n, n1, p))

@@ -10,7 +10,8 @@ import math
 import numpy as np
 
 from gpuks._native.jit import subroutine
-from gpuks._null.binomial import hypergeometric_ratio, log_choose
+from gpuks._native.vectors import maximum, minimum
+from gpuks._null.binomial import hypergeometric_ratio, log_add, log_choose
 
 # How many heights of the image are tried. The first covers the likeliest corner; each next one is higher.
 N_HEIGHTS = 12
@@ -20,12 +21,12 @@ FIRST_RISE = 0.02
 @subroutine
 def log_upper_tail(t: int, k: int, n1: int, n: int, table: np.ndarray) -> float:
     """Bounds, to six digits, the log-probability that k or more of the first t rows are among the n1."""
-    if k > min(t, n1):
+    if k > minimum(t, n1):
         return -np.inf
-    if k * n <= t * n1 - n or k <= max(t - n + n1, 0):
+    if k * n <= t * n1 - n or k <= maximum(t - n + n1, 0):
         return 0.0
     total = term = 1.0
-    for j in range(k, min(t, n1)):
+    for j in range(k, minimum(t, n1)):
         ratio = hypergeometric_ratio(t, j, n1, n)
         term *= ratio
         total += term
@@ -33,7 +34,7 @@ def log_upper_tail(t: int, k: int, n1: int, n: int, table: np.ndarray) -> float:
             total += term * ratio / (1 - ratio)  # the ratios fall, so this covers the rest
             break
     head = log_choose(t, k, table) + log_choose(n - t, n1 - k, table) - log_choose(n, n1, table)
-    return min(head + math.log(total), 0.0)
+    return minimum(head + math.log(total), 0.0)
 
 
 @subroutine
@@ -73,10 +74,10 @@ def _log_upper_exit(n1: int, n: int, c: int, stretch: int, table: np.ndarray, mi
     outside = math.ceil((stretch * n1 + c) / n)
     log_outside = log_upper_tail(stretch, outside, n1, n, table)
     log_paths = log_choose(n, n1, table)
-    shift = _image_shift(n1 / n, c / n, min(0.85 * stretch, n / 2))
+    shift = _image_shift(n1 / n, c / n, minimum(0.85 * stretch, n / 2))
 
     peak, base, n_rows = -np.inf, 0.0, 0
-    for row in range(min(n1, n - n1) + 1):
+    for row in range(minimum(n1, n - n1) + 1):
         t, k = _corner(row, c, n1, n)
         if t >= stretch:
             break
@@ -109,9 +110,9 @@ def _log_upper_exit(n1: int, n: int, c: int, stretch: int, table: np.ndarray, mi
         log_image = base + log_choose(n, n1 - shift, table) + inside - peak
     best, uncovered = np.inf, missed[N_HEIGHTS]
     for height in range(N_HEIGHTS - 1, -1, -1):
-        best = min(best, math.exp(log_image + FIRST_RISE * ((1 << height) - 1)) + uncovered)
+        best = minimum(best, math.exp(log_image + FIRST_RISE * ((1 << height) - 1)) + uncovered)
         uncovered += missed[height]
-    return np.logaddexp(log_outside, peak - log_paths + math.log(min(best, uncovered)))
+    return log_add(log_outside, peak - log_paths + math.log(minimum(best, uncovered)))
 
 
 @subroutine
@@ -120,4 +121,4 @@ def log_stretch_bound(n1: int, n: int, c: int, stretch: int, table: np.ndarray, 
     if stretch == 0:
         return -np.inf
     up = _log_upper_exit(n1, n, c, stretch, table, missed)
-    return min(np.logaddexp(up, _log_upper_exit(n - n1, n, c, stretch, table, missed)), 0.0)
+    return minimum(log_add(up, _log_upper_exit(n - n1, n, c, stretch, table, missed)), 0.0)

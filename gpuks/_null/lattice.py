@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuks._limits import GAP_TOLERANCE
 from gpuks._native.jit import kernel, subroutine
-from gpuks._native.vectors import DOUBLES, is_set, load, splat, store, where_below
+from gpuks._native.vectors import DOUBLES, is_set, load, maximum, minimum, splat, store, where_below
 
 # Probabilities are held times this, which moves underflow from 1e-308 to about 1e-600.
 SCALE = 2.0**980
@@ -43,7 +43,7 @@ def _walk(
             # A group with no rows yet has weight zero, so the finite value that it reads is ignored.
             reached += load(ring, ((state - strides[g]) & mask) * DOUBLES) * counts[g]
             ecdf = counts[g] / sizes[g]
-            highest, lowest = max(highest, ecdf), min(lowest, ecdf)
+            highest, lowest = maximum(highest, ecdf), minimum(lowest, ecdf)
         reached = where_below(
             splat(ring, highest - lowest), load(limits, t * DOUBLES), reached * (1 / t), SCALE
         )
@@ -59,7 +59,7 @@ def _walk_all(
 ) -> None:  # fmt: skip
     for start in range(0, statistic.size, DOUBLES):
         for lane in range(DOUBLES):
-            i = min(start + lane, statistic.size - 1)
+            i = minimum(start + lane, statistic.size - 1)
             limit = statistic[i] - GAP_TOLERANCE
             for t in range(limits.shape[0]):
                 limits[t, lane] = limit if first[i] == last[i] else np.inf

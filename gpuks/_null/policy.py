@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuks._backends.interface import Backend, TiePatterns
-from gpuks._null import bound, lattice, two_groups
+from gpuks._null import bound, lattice, precompile, two_groups
 from gpuks._null.calibration import BOUND, EXACT, NONE, PERMUTATION, Calibration
 from gpuks._null.permutation import permutation_pvalues
 from gpuks._threads import Workers
@@ -86,6 +86,7 @@ class _Solver:
         self, function: Callable[..., np.ndarray], chosen: np.ndarray, sizes: np.ndarray
     ) -> np.ndarray:
         """Interleaved tasks get equal shares of the dear tests. `sizes` is one design, or one a test."""
+        precompile.wait()
         n_tasks = min(TASKS_PER_THREAD * self.workers.count, -(-chosen.size // 16))
         ties = self.tests.ties
 
@@ -117,6 +118,7 @@ class _Solver:
     def _two_groups(self, chosen: np.ndarray) -> None:
         method = self.calibration.method
         if chosen.size and method in ("auto", "exact"):
+            precompile.wait()
             ties, sizes = self.tests.ties.take(chosen), self._pair_sizes(chosen)
             cost = two_groups.walk_costs(sizes, ties.run_ends, ties.first, ties.last)
             if method == "exact" and cost.max() > LARGEST_WALK_COST:
@@ -174,6 +176,17 @@ def _too_large(sizes: np.ndarray, limit: str) -> ValueError:
         f'groups of {shown} rows are too large for method="exact", whose limit is {limit}; '
         'use method="auto", "permutation" or "bound"'
     )
+
+
+def compile_ahead(sizes: np.ndarray, calibration: Calibration) -> None:
+    """Start on the kernels that groups of these sizes are likely to need."""
+    method = calibration.method
+    if sizes.size == 2:
+        if method in ("auto", "exact"):
+            precompile.start("walks")
+    elif method == "bound" or (method == "auto" and lattice.count_states(sizes[:64]) > AUTO_STATES):
+        precompile.start("walks")
+        precompile.start("bounds")
 
 
 def find_pvalues(

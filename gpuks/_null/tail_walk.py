@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from gpuks._native.jit import subroutine
-from gpuks._native.vectors import DOUBLES, is_set, lane_numbers, load, store
+from gpuks._native.vectors import DOUBLES, is_set, lane_numbers, load, maximum, minimum, store
 from gpuks._null.band import band, count_tests, run_end
 from gpuks._null.binomial import PAD, binomial_row, convolve, hypergeometric_ratio, log_hypergeometric, share
 
@@ -44,20 +44,22 @@ def _jump(
     """
     length = end - t
     reach = 10 * math.sqrt(t * (length / end) / 4) + 32
-    first = max(0 if below else low, new_low - length, int(new_low * (t / end) - reach))
-    last = min(high, new_high, int(new_high * (t / end) + reach))
+    first = maximum(0 if below else low, maximum(new_low - length, int(new_low * (t / end) - reach)))
+    last = minimum(high, minimum(new_high, int(new_high * (t / end) + reach)))
     binomial_row(t, p, first, last, cells, spare)
-    for k in range(max(first, low), last + 1):
+    for k in range(maximum(first, low), last + 1):
         cells[spare + k - first] *= cells[source + k - low]
     for i in range(PAD):
-        cells[spare - 1 - i] = cells[spare + max(last + 1 - first, 0) + i] = 0.0
-    first_tap, last_tap = max(new_low - last, 0), min(new_high - first, length)
+        cells[spare - 1 - i] = cells[spare + maximum(last + 1 - first, 0) + i] = 0.0
+    first_tap, last_tap = maximum(new_low - last, 0), minimum(new_high - first, length)
     taps = spare + span
     binomial_row(length, p, first_tap, last_tap, cells, taps)
     convolve(cells, spare, first, last, target, new_low, new_high, taps - first_tap, first_tap, last_tap)
     binomial_row(end, p, new_low, new_high, cells, taps)
     for i in range(new_high - new_low + 1):
-        cells[target + i] = min(cells[target + i] / cells[taps + i], 1.0) if cells[taps + i] > 1e-250 else 1.0
+        cells[target + i] = (
+            minimum(cells[target + i] / cells[taps + i], 1.0) if cells[taps + i] > 1e-250 else 1.0
+        )
 
 
 @subroutine
@@ -83,10 +85,10 @@ def log_exit_probability(
         inside_low, inside_high = band(end, c, n1, n)
         edge = log_hypergeometric(end, inside_high + 1, n1, n, table)
         if two_sided:
-            edge = max(edge, log_hypergeometric(end, inside_low - 1, n1, n, table))
+            edge = maximum(edge, log_hypergeometric(end, inside_low - 1, n1, n, table))
         if edge + LOG_NEGLIGIBLE > peak:
             first_run = run
-        peak = max(peak, edge)
+        peak = maximum(peak, edge)
         if edge > peak + LOG_NEGLIGIBLE:
             last_run = run
         if is_set(stop):
@@ -112,15 +114,15 @@ def log_exit_probability(
                 source_part, target_part = target_part, source_part
                 source = source_part
         else:
-            new_high = min(_last_likely(end, inside_high + 1, n1, n, upper), end)
+            new_high = minimum(_last_likely(end, inside_high + 1, n1, n, upper), end)
             if two_sided:
                 p = share(n1, n)
-                new_low = max(end - _last_likely(end, end - inside_low + 1, n - n1, n, lower), 0)
+                new_low = maximum(end - _last_likely(end, end - inside_low + 1, n - n1, n, lower), 0)
             else:
                 # Far enough out for a one-sided walk, six standard deviations below the edge u is 1.
                 p = share(inside_high + 1, end + 2)
-                middle = min(max(0.5, n1 / n), p)
-                new_low = max(int(inside_high - 6 * math.sqrt(end * middle * (1 - middle)) - 24), 0)
+                middle = minimum(maximum(0.5, n1 / n), p)
+                new_low = maximum(int(inside_high - 6 * math.sqrt(end * middle * (1 - middle)) - 24), 0)
             if t == 0:
                 for i in range(new_high - new_low + 1):
                     cells[target_part + i] = 1.0
@@ -132,7 +134,7 @@ def log_exit_probability(
 
         if high > inside_high:
             weight = math.exp(upper)
-            for k in range(inside_high + 1, min(high, n1, t) + 1):
+            for k in range(inside_high + 1, minimum(high, minimum(n1, t)) + 1):
                 if k >= low:
                     total += weight * cells[source + k - low]
                 weight *= hypergeometric_ratio(t, k, n1, n)
@@ -144,7 +146,7 @@ def log_exit_probability(
                 source += 1
         elif low < inside_low:
             weight = math.exp(lower)
-            for k in range(inside_low - 1, max(low, t - n + n1) - 1, -1):
+            for k in range(inside_low - 1, maximum(low, t - n + n1) - 1, -1):
                 if k <= high:
                     total += weight * cells[source + k - low]
                 weight *= hypergeometric_ratio(t, t - k, n - n1, n)

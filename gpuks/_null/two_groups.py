@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from gpuks._native.jit import kernel, subroutine
-from gpuks._native.vectors import VECTOR_BYTES, is_set
+from gpuks._native.vectors import aligned_empty, is_set, maximum, minimum
 from gpuks._null.band import count_tests, run_end, smallest_numerator, widest_variance
-from gpuks._null.binomial import PAD, TABLE_ROWS, log_factorials, log_hypergeometric
+from gpuks._null.binomial import PAD, TABLE_ROWS, log_add, log_factorials, log_hypergeometric
 from gpuks._null.bulk_walk import SHORT_RUN, stay_probability
 from gpuks._null.tail_walk import log_exit_probability
 
@@ -28,62 +28,47 @@ def _likeliest_exit(
     n_tests, best = count_tests(n, first, last), -np.inf
     stride = n_tests // 16 + 1
     for run in range(n_tests - 1, -stride, -stride):
-        t = run_end(run_ends, first, last, max(run, 0))
+        t = run_end(run_ends, first, last, maximum(run, 0))
         for size in (n1, n - n1):
-            best = max(best, log_hypergeometric(t, math.ceil((t * size + c) / n), size, n, table))
+            best = maximum(best, log_hypergeometric(t, math.ceil((t * size + c) / n), size, n, table))
     return best
 
 
-@subroutine
-def log_exact_tail(
-    n1: int, n: int, c: int, run_ends: np.ndarray, first: int, last: int, table: np.ndarray,
-    cells: np.ndarray, stop: np.ndarray,
-) -> float:  # fmt: skip
-    """log P(numerator >= c) for a smaller group of n1 among n rows."""
-    if c == 0:
-        return 0.0
-    if count_tests(n, first, last) == 0:
-        return -np.inf
-    span = (cells.size - SHORT_RUN * SHORT_RUN) // (6 * PAD) * PAD
-    if (c / n) ** 2 <= WIDEST_BULK_BAND**2 * widest_variance(n1, n, run_ends, first, last):
-        pvalue = 1 - stay_probability(n1, n, c, run_ends, first, last, cells, span, stop)
-        if pvalue >= SMALLEST_BULK_PVALUE:
-            return math.log(pvalue)
-    limit = math.log(LARGEST_ONE_SIDED_PVALUE)
-    two_sided = _likeliest_exit(n1, n, c, run_ends, first, last, table) > limit - 3
-    if not two_sided:
-        up = log_exit_probability(n1, n, c, run_ends, first, last, two_sided, table, cells, span, stop)
-        down = log_exit_probability(n - n1, n, c, run_ends, first, last, two_sided, table, cells, span, stop)
-        either = np.logaddexp(up, down)
-        if either <= limit:
-            return either
-        two_sided = True
-    return min(
-        log_exit_probability(n1, n, c, run_ends, first, last, two_sided, table, cells, span, stop), 0.0
-    )
-
-
-def walk_scratch(n: int) -> np.ndarray:
-    """Aligned scratch space for walks over at most n rows.
-
-    No walk holds cells more than 14 standard deviations (each at most sqrt(n) / 2) from its centre.
-    """
-    span = min(n, int(32 * math.sqrt(n)) + 512) + 8 * PAD
-    cells = np.empty(SHORT_RUN * SHORT_RUN + 6 * span + VECTOR_BYTES)
-    return cells[-cells.ctypes.data % VECTOR_BYTES // cells.itemsize :]
+@kernel
+def _bulk_pvalues(
+    statistic: np.ndarray, sizes: np.ndarray, run_ends: np.ndarray, first: np.ndarray, last: np.ndarray,
+    cells: np.ndarray, span: int, stop: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    """Leaves zero where the band is too wide to try."""
+    for i in range(out.size):
+        n1, n = sizes[i, 0], sizes[i, 0] + sizes[i, 1]
+        c = smallest_numerator(statistic[i], n1, n - n1)
+        widest = WIDEST_BULK_BAND**2 * widest_variance(n1, n, run_ends, first[i], last[i])
+        out[i] = c == 0
+        if 0 < (c / n) * (c / n) <= widest and not is_set(stop):
+            out[i] = 1 - stay_probability(n1, n, c, run_ends, first[i], last[i], cells, span, stop)
 
 
 @kernel
-def _exact_tails(
+def tail_log_pvalues(
     statistic: np.ndarray, sizes: np.ndarray, run_ends: np.ndarray, first: np.ndarray, last: np.ndarray,
-    table: np.ndarray, cells: np.ndarray, stop: np.ndarray, out: np.ndarray,
+    table: np.ndarray, cells: np.ndarray, span: int, stop: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
+    limit = math.log(LARGEST_ONE_SIDED_PVALUE)
     for i in range(out.size):
-        n1, n2 = sizes[i, 0], sizes[i, 1]
-        c = smallest_numerator(statistic[i], n1, n2)
-        out[i] = log_exact_tail(n1, n1 + n2, c, run_ends, first[i], last[i], table, cells, stop)
-        if is_set(stop):
-            return
+        n1, n = sizes[i, 0], sizes[i, 0] + sizes[i, 1]
+        c = smallest_numerator(statistic[i], n1, n - n1)
+        far_out = _likeliest_exit(n1, n, c, run_ends, first[i], last[i], table) <= limit - 3
+        out[i] = -np.inf
+        # Walks 0 and 1 are the two sides apart. Walk 2 has both, and is needed unless their sum is tiny.
+        for walk in range(0 if far_out else 2, 3):
+            size = n - n1 if walk == 1 else n1
+            part = log_exit_probability(
+                size, n, c, run_ends, first[i], last[i], walk == 2, table, cells, span, stop
+            )
+            out[i] = minimum(part, 0.0) if walk == 2 else log_add(out[i], part)
+            if walk == 1 and out[i] <= limit:
+                break
 
 
 def exact_log_pvalues(
@@ -91,9 +76,29 @@ def exact_log_pvalues(
     stop: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     """Natural logs of the p-values. `sizes` is (tests, 2), the smaller group first."""
-    out = np.empty(statistic.size)
-    cells = walk_scratch(int(sizes.sum(axis=1).max()))
-    _exact_tails(statistic, sizes, run_ends, first, last, log_factorials(TABLE_ROWS), cells, stop, out)
+    n = int(sizes.sum(axis=1).max())
+    # No walk holds cells over 32 standard deviations apart, and a standard deviation is at most sqrt(n) / 2.
+    span = (min(n, int(32 * math.sqrt(n)) + 512) // PAD + 8) * PAD
+    cells = aligned_empty((SHORT_RUN * SHORT_RUN + 6 * span,), np.float64)
+    pvalue = np.empty(statistic.size)
+    _bulk_pvalues(statistic, sizes, run_ends, first, last, cells, span, stop, pvalue)
+    small = np.flatnonzero(pvalue < SMALLEST_BULK_PVALUE)
+    out = np.log(np.maximum(pvalue, SMALLEST_BULK_PVALUE))
+    if small.size:
+        tails, table = np.empty(small.size), log_factorials(TABLE_ROWS)
+        tail_log_pvalues(
+            statistic[small],
+            sizes[small],
+            run_ends,
+            first[small],
+            last[small],
+            table,
+            cells,
+            span,
+            stop,
+            tails,
+        )
+        out[small] = tails
     return out
 
 
@@ -108,7 +113,7 @@ def _walk_costs(
         steps = float(n_tests)
         if first[i] < last[i] and n_tests > 0:
             between = run_ends[last[i] - 2] - run_ends[first[i]] + 1
-            steps = min(float(between), n_tests * 4 * deviation)
+            steps = minimum(float(between), n_tests * 4 * deviation)
         out[i] = steps * deviation
 
 

@@ -95,7 +95,7 @@ def pairwise_replicates(
                 right = _pair_size(order.entries[split:end], weights[g], weights[h], up, down, True)
                 store(spill, 0, maximum(left, right))
                 for lane in range(line.size):
-                    gap = spill[lane] / max(float(sizes[g, lane]) * float(sizes[h, lane]), 1.0)
+                    gap = spill[lane] / maximum(float(sizes[g, lane]) * float(sizes[h, lane]), 1.0)
                     line[lane] = gap if gap > line[lane] else line[lane]
         if is_set(stop):
             return
@@ -133,5 +133,5 @@ def successive_maxima(
             for lane in range(lanes):
                 places[count], values[count] = j * lanes + lane, line[lane]
                 count += line[lane] > running[lane]
-                running[lane] = max(running[lane], line[lane])
+                running[lane] = maximum(running[lane], line[lane])
     return count

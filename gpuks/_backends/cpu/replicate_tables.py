@@ -8,17 +8,10 @@ import numpy as np
 from gpuks._backends.cpu.resampling import bootstrap_weights, permute_rows
 from gpuks._backends.interface import Replicates
 from gpuks._backends.resampling import group_members
-from gpuks._native.vectors import VECTOR_BYTES
+from gpuks._native.vectors import VECTOR_BYTES, aligned_empty
 
 # One vector of the narrowest lanes.
 BATCH = VECTOR_BYTES // 2
-
-
-def _aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    """An empty array whose vectors do not straddle cache lines."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + VECTOR_BYTES, np.uint8)
-    return raw[-raw.ctypes.data % VECTOR_BYTES :][:size].view(dtype).reshape(shape)
 
 
 class ReplicateTables:
@@ -57,7 +50,7 @@ class ReplicateTables:
         if self._replicates.kind == "bootstrap":
             steps *= weights
         lanes = VECTOR_BYTES // steps.itemsize
-        table = _aligned((BATCH // lanes, codes.shape[1], lanes), dtype)
+        table = aligned_empty((BATCH // lanes, codes.shape[1], lanes), dtype)
         table[...] = steps.reshape(-1, lanes, codes.shape[1]).transpose(0, 2, 1)
         return table, float(denominator)
 
@@ -68,7 +61,7 @@ class ReplicateTables:
         dtype = np.float32 if np.sort(groups.sizes)[-2:].prod() < 2**24 else np.float64
         lanes = VECTOR_BYTES // np.dtype(dtype).itemsize
         codes, weights = (each.reshape(-1, lanes, each.shape[1]).transpose(0, 2, 1) for each in self._draw())
-        table = _aligned((BATCH // lanes, groups.count, groups.codes.size, lanes), dtype)
+        table = aligned_empty((BATCH // lanes, groups.count, groups.codes.size, lanes), dtype)
         for group in range(groups.count):
             table[:, group] = weights * (codes == group)
         return table

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
 from gpuks._native.jit import kernel, subroutine
-from gpuks._native.vectors import VECTOR_BYTES, at_least, float_bits, load, prefetch
+from gpuks._native.vectors import VECTOR_BYTES, at_least, float_bits, load, maximum, minimum, prefetch
 
 # Longer columns leave too few key bits in a 32-bit word.
 NARROW_WORD_ROWS = 8192
@@ -44,7 +44,7 @@ def transpose(source: np.ndarray, out: np.ndarray) -> None:
 
 @subroutine
 def _median(a: float, b: float, c: float) -> float:
-    return max(min(a, b), min(max(a, b), c))
+    return maximum(minimum(a, b), minimum(maximum(a, b), c))
 
 
 @subroutine
@@ -60,9 +60,9 @@ def _centre_and_scale(column: np.ndarray) -> tuple[float, float]:
     d, e, f = _sample(column, 1), _sample(column, 4), _sample(column, 7)
     g, h, i = _sample(column, 2), _sample(column, 5), _sample(column, 8)
     centre = _median(_median(a, b, c), _median(d, e, f), _median(g, h, i))
-    first = max(abs(a - centre), abs(b - centre), abs(c - centre))
-    second = max(abs(d - centre), abs(e - centre), abs(f - centre))
-    third = max(abs(g - centre), abs(h - centre), abs(i - centre))
+    first = maximum(abs(a - centre), maximum(abs(b - centre), abs(c - centre)))
+    second = maximum(abs(d - centre), maximum(abs(e - centre), abs(f - centre)))
+    third = maximum(abs(g - centre), maximum(abs(h - centre), abs(i - centre)))
     scale = _median(first, second, third)
     if scale == 0:
         scale = first + second + third
@@ -73,7 +73,7 @@ def _centre_and_scale(column: np.ndarray) -> tuple[float, float]:
 def pack_keys(values: np.ndarray, starts: np.ndarray, index_bits: int, words: np.ndarray) -> None:
     """Keys are linear near the centre and logarithmic over 16 octaves beyond, so skew costs little."""
     key_bits = 8 * words.itemsize - index_bits
-    half, shift = 1 << (key_bits - 1), max(57 - key_bits, 0)
+    half, shift = 1 << (key_bits - 1), maximum(57 - key_bits, 0)
     for j in range(starts.size - 1):
         column, out = values[starts[j] : starts[j + 1]], words[starts[j] : starts[j + 1]]
         if column.size == 0:
@@ -84,7 +84,7 @@ def pack_keys(values: np.ndarray, starts: np.ndarray, index_bits: int, words: np
             offset = column[i] - centre
             distance = abs(offset) * inverse + 1
             # NaN fails the test, and lands beyond infinity on the positive side.
-            distance = min(distance, 60_000.0) if distance >= 1 else 65_000.0
+            distance = minimum(distance, 60_000.0) if distance >= 1 else 65_000.0
             magnitude = (float_bits(distance) - float_bits(1.0)) >> shift
             key = half - 1 - magnitude if offset < 0 else half + magnitude
             out[i] = (key << index_bits) | i

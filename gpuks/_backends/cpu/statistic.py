@@ -10,6 +10,7 @@ import numpy as np
 from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
 from gpuks._limits import GAP_TOLERANCE
 from gpuks._native.jit import kernel, subroutine
+from gpuks._native.vectors import maximum, minimum
 
 ZERO_RUN = -1
 
@@ -92,21 +93,21 @@ def largest_gap(
     start, end, zero_at = order.starts[j], order.ends[j], order.zero_at[j]
     entries, counts, zeros = order.entries, scratch.counts, scratch.zeros
     n_groups, has_zeros = sizes.size - 1, zero_at != NO_ZERO_RUN
-    add_weights(entries[end : order.starts[j + 1]], codes, weights, np.int64(-1), sizes)
+    add_weights(entries[end : order.starts[j + 1]], codes, weights, -1, sizes)
     for g in range(n_groups + 1):
         present = g < n_groups and sizes[g] > 0
         scratch.inverse[g], scratch.penalty[g] = (1 / sizes[g], 0.0) if present else (0.0, 2.0)
         counts[g], zeros[g] = 0, sizes[g]
 
     split = zero_at if has_zeros else end
-    top = _rise(entries[start:split], codes, weights, scratch, np.int64(0), np.float64(0))
+    top = _rise(entries[start:split], codes, weights, scratch, 0, 0.0)
     if has_zeros:
-        add_weights(entries[start:end], codes, weights, np.int64(-1), zeros)
+        add_weights(entries[start:end], codes, weights, -1, zeros)
         bottom = 1.0
         for g in range(n_groups):
-            bottom = min(bottom, counts[g] * scratch.inverse[g] + scratch.penalty[g])
+            bottom = minimum(bottom, counts[g] * scratch.inverse[g] + scratch.penalty[g])
             counts[g] += zeros[g]
-            top = max(top, counts[g] * scratch.inverse[g])
+            top = maximum(top, counts[g] * scratch.inverse[g])
         scratch.highest[split - start], scratch.before[split - start] = top, bottom
         _rise(entries[split:end], codes, weights, scratch, split - start + 1, top)
 
@@ -115,14 +116,14 @@ def largest_gap(
     for slot in range(end - start + has_zeros - 1, -1, -1):
         top, earlier = highest[np.uint64(slot)], before[np.uint64(slot)]
         if top - lowest >= best - GAP_TOLERANCE and top > 0:
-            best, place = max(best, top - lowest), slot
+            best, place = maximum(best, top - lowest), slot
         lowest = earlier if earlier < lowest else lowest
 
     past_zeros = has_zeros and place >= split - start
-    counted = min(start + place + 1 - past_zeros, end)
+    counted = minimum(start + place + 1 - past_zeros, end)
     for g in range(n_groups + 1):
         counts[g] = zeros[g] if past_zeros else 0
-    add_weights(entries[start:counted], codes, weights, np.int64(1), counts)
+    add_weights(entries[start:counted], codes, weights, 1, counts)
     gap, low, high = _extremes(counts, sizes)
     return gap, low, high, ZERO_RUN if has_zeros and place == split - start else counted - 1
 
@@ -168,10 +169,10 @@ def two_group_statistic(
     entries = order.entries
     for j in range(statistic.size):
         start, end, zero_at = order.starts[j], order.ends[j], order.zero_at[j]
-        add_weights(entries[end : order.starts[j + 1]], codes, None, np.int64(-1), sizes[j])
+        add_weights(entries[end : order.starts[j + 1]], codes, None, -1, sizes[j])
         steps[0], steps[1], steps[2] = sizes[j, 1], -sizes[j, 0], 0
         split = end if zero_at == NO_ZERO_RUN else zero_at
-        best, at, _ = _farthest(entries[start:split], codes, steps, np.int64(0))
+        best, at, _ = _farthest(entries[start:split], codes, steps, 0)
         place[j] = start + at
         if zero_at != NO_ZERO_RUN:
             lead = 0  # after the zeros: minus what the rows beyond them add

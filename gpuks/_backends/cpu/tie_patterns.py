@@ -25,12 +25,12 @@ def tie_patterns(
     order: Order, takes_part: np.ndarray, n_rows: int, out: np.ndarray, counts: np.ndarray
 ) -> int:
     """`out` has room for every entry of the tied columns and one more a column. Returns how much is used."""
-    entries, written = order.entries, np.int64(0)
+    entries, written = order.entries, 0
     for j in range(counts.size):
         start, end, zero_at, first = order.starts[j], order.ends[j], order.zero_at[j], written
         if order.tied[j] or zero_at != NO_ZERO_RUN:
             split = end if zero_at == NO_ZERO_RUN else zero_at
-            rows, written = _write_run_ends(entries[start:split], takes_part, np.int64(0), out, written)
+            rows, written = _write_run_ends(entries[start:split], takes_part, 0, out, written)
             if zero_at != NO_ZERO_RUN:
                 zeros = n_rows
                 for entry in entries[start : order.starts[j + 1]]:
