@@ -1,0 +1,122 @@
+"""Each primitive of the cpu and cuda backends gives exactly what the oracle gives."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from gpuks._backends.choice import choose_backend
+from gpuks._backends.interface import Groups, Replicates
+from tests.data import awkward_columns, labels_for
+
+
+def open_backend(name):
+    return choose_backend(name, None, 0, 1 << 30, np.zeros(1, np.uint8))
+
+
+def make_groups(rng, n, n_groups, dropped=0.0):
+    codes = labels_for(rng, n, n_groups)
+    spare = np.setdiff1d(np.arange(n), np.unique(codes, return_index=True)[1])
+    codes[spare[rng.random(spare.size) < dropped]] = n_groups
+    return Groups(codes.astype(np.uint16), n_groups)
+
+
+def patterns(ties):
+    return [ties.run_ends[first:last].tolist() for first, last in zip(ties.first, ties.last, strict=True)]
+
+
+def check_statistic(backend, values, groups):
+    actual, expected = (open_backend(name).sort(values) for name in (backend, "numpy"))
+    found, wanted = actual.statistic(groups), expected.statistic(groups)
+    defined = wanted.statistic >= 0
+    np.testing.assert_array_equal(found.statistic, wanted.statistic)
+    np.testing.assert_array_equal(found.pair[defined], wanted.pair[defined])
+    np.testing.assert_array_equal(found.location[defined], wanted.location[defined])
+    np.testing.assert_array_equal(found.sizes, wanted.sizes)
+    assert patterns(actual.tie_patterns(groups)) == patterns(expected.tie_patterns(groups))
+
+
+# Around a thread's items, a warp, each on-chip tier, the CPU's narrow words, and well beyond all of them.
+ROWS = [2, 9, 10, 13, 31, 32, 33, 144, 145, 288, 289, 1152, 1153, 2304, 2305, 4608, 4609, 8192, 8193, 20_011]
+
+
+@pytest.mark.parametrize("n", ROWS)
+@pytest.mark.parametrize("n_groups", [2, 5])
+def test_statistic_across_lengths(backend, n, n_groups):
+    rng = np.random.default_rng(n)
+    dtype = np.float32 if n_groups == 2 and n % 2 else np.float64
+    values = awkward_columns(rng, n, dtype, missing=n % 3 == 0)
+    check_statistic(backend, values if n < 5000 else values[:, 3::3], make_groups(rng, n, min(n_groups, n)))
+
+
+def test_a_single_row_has_no_statistic(backend):
+    check_statistic(backend, np.array([[1.0, np.nan]]), Groups(np.array([1], np.uint16), 2))
+
+
+@pytest.mark.parametrize("n_groups", [2, 3, 31, 33, 300])
+@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray, sparse.csc_matrix])
+@pytest.mark.parametrize("dropped", [0.0, 0.3])
+def test_statistic_across_groups_and_layouts(backend, n_groups, layout, dropped):
+    rng = np.random.default_rng(n_groups)
+    n = 50 + 3 * n_groups
+    values = awkward_columns(rng, n, missing=True)
+    check_statistic(backend, layout(values), make_groups(rng, n, n_groups, dropped))
+
+
+@pytest.mark.parametrize("n_groups", [2, 4])
+def test_sparse_columns_of_every_length_in_one_block(backend, n_groups):
+    rng, n = np.random.default_rng(1), 6000
+    stored = [0, 1, 8, 9, 12, 13, 300, 2303, 2305, 4700, n - 1, n]
+    values = np.column_stack(
+        [rng.permutation(np.r_[rng.normal(size=m).round(2) + 0.001, np.zeros(n - m)]) for m in stored]
+    )
+    check_statistic(backend, sparse.csc_matrix(values), make_groups(rng, n, n_groups))
+
+
+def test_integers_are_compared_as_integers(backend):
+    rng, limits = np.random.default_rng(2), np.iinfo(np.int64)
+    offsets = np.array([limits.min, -(2**53), 0, 2**53, limits.max - 39])
+    values = np.column_stack(
+        [offsets + rng.integers(0, 40, (100, 5)), rng.choice([limits.min, limits.max], 100)]
+    )
+    check_statistic(backend, values, make_groups(rng, 100, 3))
+
+
+@pytest.mark.parametrize("sizes", [[1, 6], [20, 31], [3, 9, 9, 30], list(range(1, 41))])
+def test_exceedances(backend, sizes):
+    rng, sizes = np.random.default_rng(3), np.array(sizes)
+    groups = Groups(rng.permutation(np.repeat(np.arange(sizes.size), sizes)).astype(np.uint16), sizes.size)
+    oracle = open_backend("numpy")
+    block = oracle.sort(awkward_columns(rng, sizes.sum()))
+    arguments = sizes, block.statistic(groups).statistic, block.tie_patterns(groups), 2**63 + 5, range(3, 8)
+    expected = oracle.exceedances(*arguments)
+    assert 0 < np.bitwise_count(expected).sum() < expected.size * 32
+    np.testing.assert_array_equal(open_backend(backend).exceedances(*arguments), expected)
+
+
+@pytest.mark.parametrize("kind", ["permutation", "bootstrap"])
+@pytest.mark.parametrize(("n", "n_groups"), [(5, 2), (60, 2), (700, 2), (60, 3), (90, 14)])
+@pytest.mark.parametrize("layout", [np.asarray, sparse.csc_matrix])
+def test_replicates(backend, kind, n, n_groups, layout):
+    rng = np.random.default_rng(n)
+    values = layout(np.hstack([awkward_columns(rng, n), awkward_columns(rng, n, missing=True)[:, 2::3]]))
+    replicates = Replicates(kind, make_groups(rng, n, n_groups, dropped=0.1), 11, 45)
+    actual, expected = (open_backend(name).sort(values) for name in (backend, "numpy"))
+    np.testing.assert_array_equal(
+        actual.replicate_statistics(replicates), expected.replicate_statistics(replicates)
+    )
+    columns = rng.permutation(values.shape[1])[:-2]
+    found, wanted = (
+        vars(block.successive_maxima(replicates, columns)).values() for block in (actual, expected)
+    )
+    assert sorted(zip(*found, strict=True)) == sorted(zip(*wanted, strict=True))
+
+
+def test_replicates_of_groups_whose_product_needs_64_bits(backend):
+    rng, sizes = np.random.default_rng(4), [46_341, 46_349]
+    values = rng.normal(size=(sum(sizes), 2))
+    values[0, 1] = np.nan
+    replicates = Replicates("bootstrap", Groups(np.repeat([0, 1], sizes).astype(np.uint16), 2), 0, 2)
+    found, wanted = (
+        open_backend(name).sort(values).replicate_statistics(replicates) for name in (backend, "numpy")
+    )
+    np.testing.assert_array_equal(found, wanted)

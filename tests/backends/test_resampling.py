@@ -1,0 +1,33 @@
+import math
+
+import numpy as np
+from scipy import stats
+
+from gpuks._backends import resampling
+from gpuks._backends.interface import Groups
+
+
+def test_the_generator_is_split_mix():
+    """The first outputs of SplitMix64 from state 0, computed in Python integers."""
+    state, expected = 0, []
+    for _ in range(4):
+        z = state = (state + 0x9E3779B97F4A7C15) % 2**64
+        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+        expected.append(z ^ z >> 31)
+    assert resampling._split_mix(np.zeros(1, np.uint64), np.arange(4)).tolist() == expected
+
+
+def test_every_permutation_is_equally_likely():
+    shuffled = resampling.permute_labels(np.arange(5), 7, np.arange(60_000))
+    counts = np.unique(shuffled, axis=0, return_counts=True)[1]
+    assert counts.size == math.factorial(5)
+    assert stats.chisquare(counts).pvalue > 0.001
+
+
+def test_the_bootstrap_draws_evenly_within_groups():
+    codes = np.array([0, 1, 2, 1, 0, 1, 1, 0], np.uint16)
+    weights = resampling.bootstrap_weights(Groups(codes, 2), 3, np.arange(20_000))
+    assert [set(weights[:, codes == group].sum(axis=1)) for group in range(3)] == [{3}, {4}, {0}]
+    counts = np.bincount(weights[:, 1], minlength=5)
+    assert stats.chisquare(counts, 20_000 * stats.binom.pmf(range(5), 4, 0.25)).pvalue > 0.001
