@@ -1,0 +1,49 @@
+// The draws of gpuks/_backends/resampling.py, bit for bit. A thread has one replicate.
+//
+// Both kernels fill a table of (rows, replicates), so that a warp of replicates reads one row in one load.
+#include "layout.cuh"
+
+constexpr int THREADS = 64;
+constexpr u32 UNIT_WEIGHT = 1u << WEIGHT_SHIFT;
+
+__device__ inline u64 split_mix(u64 state, u64 counter) {
+    u64 z = state + (counter + 1) * 0x9E3779B97F4A7C15ull;
+    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9ull;
+    z = (z ^ z >> 27) * 0x94D049BB133111EBull;
+    return z ^ z >> 31;
+}
+
+__device__ inline int draw(u64 stream, int counter, int bound) {
+    return int((split_mix(stream, counter) >> 27) * u64(bound) >> 37);
+}
+
+// Shuffles the codes among the rows that take part.
+extern "C" __global__ void __launch_bounds__(THREADS, blocks_at(64, THREADS))
+permute_labels(const u16* __restrict__ codes, int n_rows, const int* __restrict__ taking_part, int n_taking_part,
+               u64 seed, i64 first, int n_replicates, u32* __restrict__ table) {
+    for (i64 b = thread_in_grid(); b < n_replicates; b += threads_in_grid()) {
+        const u64 stream = split_mix(seed, first + b);
+        for (i64 row = 0; row < n_rows; ++row) table[row * n_replicates + b] = codes[row] | UNIT_WEIGHT;
+        for (int t = 0; t < n_taking_part; ++t) {
+            const i64 own = i64(taking_part[t]) * n_replicates + b;
+            const i64 partner = i64(taking_part[t + draw(stream, t, n_taking_part - t)]) * n_replicates + b;
+            const u32 cell = table[own];
+            table[own] = table[partner], table[partner] = cell;
+        }
+    }
+}
+
+// members: the rows group by group; starts: (groups + 1,). A weight has 16 bits, and a mean of one.
+extern "C" __global__ void __launch_bounds__(THREADS, blocks_at(64, THREADS))
+bootstrap_weights(const u16* __restrict__ codes, int n_rows, const int* __restrict__ taking_part, int n_taking_part,
+                  u64 seed, i64 first, int n_replicates, u32* __restrict__ table, const int* __restrict__ members,
+                  const int* __restrict__ starts) {
+    for (i64 b = thread_in_grid(); b < n_replicates; b += threads_in_grid()) {
+        const u64 stream = split_mix(seed, first + b);
+        for (i64 row = 0; row < n_rows; ++row) table[row * n_replicates + b] = codes[row];
+        for (int t = 0; t < n_taking_part; ++t) {
+            const int group = codes[taking_part[t]], start = starts[group];
+            table[i64(members[start + draw(stream, t, starts[group + 1] - start)]) * n_replicates + b] += UNIT_WEIGHT;
+        }
+    }
+}
