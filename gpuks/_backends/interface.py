@@ -108,13 +108,17 @@ class Backend(Protocol):
     """Made anew for each call. Its methods may run on several threads at once."""
 
     name: str
+    reads_device_memory: bool
     # How many blocks to work on at a time, if not one a thread.
     blocks_at_once: int | None
     # The number of stored cells in a block that the backend is fastest with.
     preferred_cells: int
 
     def sort(self, values: Any) -> SortedBlock:
-        """`values` is (rows, columns): float32, float64 or int64, dense or canonical CSC. NaN is missing."""
+        """`values` is (rows, columns): float32, float64 or int64, dense or canonical CSC. NaN is missing.
+
+        Device arrays, for a backend that reads them, keep their own real dtype.
+        """
         ...
 
     def exceedances(

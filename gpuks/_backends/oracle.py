@@ -95,6 +95,7 @@ class OracleBlock:
 
 class OracleBackend:
     name = "numpy"
+    reads_device_memory = False
     blocks_at_once: int | None = 1
     preferred_cells = 1 << 18
 

@@ -17,7 +17,7 @@ from gpuks._engine.job import Findings, Job
 from gpuks._engine.measure import Measured, measure
 from gpuks._engine.progress import Progress
 from gpuks._engine.settings import Settings
-from gpuks._inputs.blocks import Matrix, Slab
+from gpuks._inputs.blocks import Matrix, Slab, in_memory
 from gpuks._null import maxt
 from gpuks._null.policy import Tests, compile_ahead, find_pvalues
 from gpuks._threads import Workers, count_threads
@@ -105,6 +105,8 @@ def scan(matrix: Matrix, job: Job, settings: Settings) -> Findings:
             compile_ahead(job.comparisons[0].sizes, job.calibration)
         work = matrix.cells * (1 + job.n_replicates // 16)
         backend = choose_backend(settings.backend, matrix.device, work, budget, workers.stop)
+        if matrix.device is not None and not backend.reads_device_memory:
+            matrix = in_memory(next(matrix.slabs(budget)).values.to_host())
         columns_that_fit = max(budget // (2 * CELL_BYTES * (matrix.cells // matrix.shape[1] + 1)), 1)
         at_once = min(backend.blocks_at_once or workers.count, workers.count, columns_that_fit)
 

@@ -64,7 +64,8 @@ def read_matrix(X: Any) -> Matrix:
 
         view = _checked(view_on_device(X))
         check_dtype(view.dtype, _EVERY_COLUMN)
-        return in_memory(view, device=view.device)
+        stored_cells = int(view.indptr[-1]) if hasattr(view, "indptr") else None
+        return in_memory(view, device=view.device, stored_cells=stored_cells)
     if isinstance(X, list | tuple | range):
         X = _from_lists(X)
     elif not hasattr(X, "shape") and not hasattr(X, "__array__"):

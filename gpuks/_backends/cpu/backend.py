@@ -111,6 +111,7 @@ def _split_lanes(out: np.ndarray, vectors: int) -> list[np.ndarray]:
 
 class CpuBackend:
     name = "cpu"
+    reads_device_memory = False
     blocks_at_once: int | None = None
     preferred_cells = 1 << 19
 
