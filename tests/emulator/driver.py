@@ -1,0 +1,158 @@
+"""Stands in for `gpuks._backends.cuda.driver.Driver`, on host memory.
+
+Work on a stream is put off until the stream is waited for, as a real one may put it off, so that a host
+buffer that is reused or freed too early shows up as a wrong answer or an error.
+"""
+
+import ctypes
+import threading
+import weakref
+from collections import namedtuple
+from contextlib import contextmanager
+
+import numpy as np
+
+from gpuks._backends.cuda.driver import DeviceInfo, Pointer
+from tests.emulator import build
+
+GUARD_BYTES = 256
+POISON = 0xA5
+MOST_SHARED_BYTES = 48 << 10
+
+Launch = namedtuple("Launch", "name blocks threads stream")
+# The runtime has one set of fibers.
+_running = threading.RLock()
+
+
+class EmulatorError(AssertionError):
+    """What would have been undefined or illegal on a GPU."""
+
+
+class Allocation:
+    def __init__(self, size, device):
+        self._raw = np.full(size + 3 * GUARD_BYTES, POISON, np.uint8)
+        self.bytes = self._raw[GUARD_BYTES + -self._raw.ctypes.data % GUARD_BYTES :][:size]
+        self.address, self.size, self.device = self.bytes.ctypes.data, size, device
+
+
+class Stream:
+    def __init__(self, device, handle):
+        self.device, self.handle, self.pending = device, handle, []
+
+
+class EmulatedDriver:
+    def __init__(self, sources, seed, memory, reported_memory, devices):
+        self._sources, self._seed = tuple(sources.items()), seed
+        self._memory, self._reported_memory, self._devices = memory, reported_memory, devices
+        self._allocations = weakref.WeakSet()
+        self._named_streams = {}
+        self.launches, self.stages = [], set()
+        self.uploaded = self.downloaded = self.refusals = 0
+
+    def check_compiler(self):
+        build.runtime()
+
+    def count_devices(self):
+        return self._devices
+
+    def current_device(self):
+        return 0
+
+    def _holder(self, address, size):
+        with _running:
+            for own in self._allocations:
+                if own.address <= address and address + size <= own.address + own.size:
+                    return own
+        raise EmulatorError("out-of-bounds copy")
+
+    def device_of(self, address):
+        return self._holder(address, 1).device
+
+    def describe(self, device):
+        # One multiprocessor keeps grids small, so that the grid-stride loops go round.
+        return DeviceInfo("emulated GPU", "sm_80", 1)
+
+    def free_bytes(self, device):
+        return self._reported_memory or self._memory
+
+    def from_dlpack(self, array):
+        return array.__dlpack__()
+
+    def stream(self, device, handle=None):
+        new = Stream(device, handle)
+        return new if handle is None else self._named_streams.setdefault((device, handle), new)
+
+    def allocate(self, stream, size):
+        with _running:
+            if size + sum(own.size for own in self._allocations) > self._memory:
+                self.refusals += 1
+                raise MemoryError(f"the emulated GPU has no room for {size:,} bytes")
+            allocation = Allocation(size, stream.device)
+            self._allocations.add(allocation)
+        return Pointer(allocation.address, allocation)
+
+    def pinned(self, stream, size):
+        return np.full(size, POISON, np.uint8)
+
+    def upload(self, stream, target, pinned):
+        source = weakref.ref(pinned)
+
+        def copy():
+            if source() is None:
+                raise EmulatorError("a pinned buffer was freed before its copy ended")
+            self._holder(target.address, source().nbytes)
+            ctypes.memmove(target.address, source().ctypes.data, source().nbytes)
+
+        self.uploaded += pinned.nbytes
+        stream.pending.append(copy)
+
+    def download(self, stream, target, source):
+        self.synchronize(stream)
+        self._holder(source.address, target.nbytes)
+        self.downloaded += target.nbytes
+        ctypes.memmove(target.ctypes.data, source.address, target.nbytes)
+
+    def synchronize(self, stream):
+        with _running:
+            pending, stream.pending = stream.pending, []
+            for work in pending:
+                work()
+
+    def launch(self, stream, variant, name, blocks, threads, args):
+        with _running:
+            kernel = build.kernels(variant, self._sources)[name]
+        if not (1 <= blocks < 2**31 and 1 <= threads <= min(kernel.most_threads, 1024) and threads % 32 == 0):
+            raise EmulatorError(f"illegal launch shape for {name}: {blocks} blocks of {threads} threads")
+        if sum(end - begin for begin, end, _ in kernel.shared) > MOST_SHARED_BYTES:
+            raise EmulatorError(f"{name} has too much shared memory")
+        letters = (
+            "P" if arg is None or isinstance(arg, Pointer) else getattr(arg, "dtype", np.dtype(object)).char
+            for arg in args
+        )
+        if (given := "".join(letters)) != kernel.signature:
+            raise EmulatorError(f"arguments {given} differ from the signature {kernel.signature} of {name}")
+        self.launches.append(Launch(name, blocks, threads, stream))
+        seed = self._seed * 1_000_003 + len(self.launches)
+        stream.pending.append(lambda: self._run(kernel, name, blocks, threads, args, stream.device, seed))
+
+    def _run(self, kernel, name, blocks, threads, args, device, seed):
+        """A kernel may touch its shared variables, and the allocations on its device that it was passed."""
+        values = np.array(
+            [arg.address if isinstance(arg, Pointer) else int(arg or 0) % 2**64 for arg in args], np.uint64
+        )
+        passed = {self._holder(arg.address, 0) for arg in args if isinstance(arg, Pointer) and arg.address}
+        if any(own.device != device for own in passed):
+            raise EmulatorError(f"{name} was passed memory of another device")
+        regions = [(own.address, own.address + own.size, 0) for own in passed] + kernel.shared
+        bounds = np.array(sorted(regions), np.uint64)
+        failure = build.runtime().emulated_launch(
+            kernel.call, ctypes.c_void_p(values.ctypes.data), blocks, threads, ctypes.c_void_p(bounds.ctypes.data),
+            len(regions), ctypes.c_uint(seed),
+        )  # fmt: skip
+        if failure:
+            raise EmulatorError(f"{name}: {failure.decode()}")
+
+    @contextmanager
+    def stage(self, name):
+        self.stages.add(name)
+        yield
