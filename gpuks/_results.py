@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -131,8 +131,7 @@ class ScreenResult(KSResult):
     selected: np.ndarray
     threshold: float | None
     ranking: np.ndarray
-    _verdict: str = field(default="")
-    _named: bool = field(default=False)
+    _verdict: str
 
     def _columns(self) -> dict[str, Any]:
         first = list(super()._columns().items())
@@ -151,7 +150,7 @@ class ScreenResult(KSResult):
         If both `X` and the screened data have column names, columns are found by name.
         """
         names, screened = column_names(X), self.feature_names.tolist()
-        if self._named and names is not None and names != screened:
+        if self.feature_names.dtype == object and names is not None and names != screened:
             place = {name: j for j, name in enumerate(names)}
             if len(place) < len(names) or len(set(screened)) < len(screened):
                 raise ValueError(

@@ -66,6 +66,10 @@ class Rule:
             return bounds.uniform_radius(smallest_group, n_groups, n_features, self.alpha) + widening
         return self.threshold
 
+    def adjust(self, pvalue: np.ndarray) -> np.ndarray:
+        """For any correction but maxT."""
+        return corrections.snap_to_level(corrections.adjust(pvalue, self.correction), self.alpha)
+
     def keeps(self, statistic: np.ndarray, adjusted: np.ndarray, cutoff: float | None) -> np.ndarray:
         """Whether each column is selected. One with a NaN statistic never is."""
         if cutoff is not None:

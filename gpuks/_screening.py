@@ -9,7 +9,7 @@ from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
 from gpuks._results import KSResult, ScreenResult
 from gpuks._rules import Rule
-from gpuks._selection import cutoff_for, job_for, ks_result, read_calibration, select
+from gpuks._selection import adjusted_pvalues, cutoff_for, job_for, ks_result, read_calibration, select
 
 
 def ks_statistic(
@@ -96,7 +96,8 @@ def ks_test(
     """
     calibration = read_calibration(method, n_permutations, random_state)
     study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress))
-    return ks_result(study, study.run(Job(study.groups, calibration=calibration)))
+    findings = study.run(Job(study.groups, calibration=calibration))
+    return ks_result(findings, study.matrix.feature_names, study.labels, study.groups.sizes)
 
 
 def screen(
@@ -152,5 +153,7 @@ def screen(
     calibration = read_calibration(method, n_permutations, random_state)
     study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress))
     findings = study.run(job_for(study, rule, calibration))
-    cutoff, named = cutoff_for(study, rule, findings), study.matrix.names is not None
-    return select(ks_result(study, findings), rule, calibration, cutoff, findings.rises, named)
+    adjusted = adjusted_pvalues(findings, rule, calibration.n_permutations)
+    cutoff = cutoff_for(rule, findings, study.groups.count)
+    result = ks_result(findings, study.matrix.feature_names, study.labels, study.groups.sizes)
+    return ScreenResult(**select(result, adjusted, rule, calibration, cutoff))

@@ -13,7 +13,7 @@ from gpuks._engine.study import Study
 from gpuks._limits import MAX_PERMUTATIONS
 from gpuks._null import corrections, maxt
 from gpuks._null.calibration import METHOD_NAMES, METHODS, Calibration
-from gpuks._results import KSResult, ScreenResult
+from gpuks._results import KSResult
 from gpuks._rules import Rule, rank
 
 
@@ -52,35 +52,39 @@ def pvalue_fields(findings: Findings) -> dict[str, np.ndarray]:
     }
 
 
-def ks_result(study: Study, findings: Findings) -> KSResult:
-    statistic = findings["statistic"][:, 0]
+def ks_result(
+    findings: Findings, feature_names: np.ndarray, groups: np.ndarray, sizes: np.ndarray
+) -> KSResult:
+    statistic, pair = findings["statistic"][:, 0], groups[findings["pair"][:, 0]]
+    if (untested := np.isnan(statistic)).any():
+        pair = pair.astype(object)
+        pair[untested] = None
     return KSResult(
         statistic=statistic,
         **{name: array[:, 0] for name, array in pvalue_fields(findings).items()},
-        pair=study.labels_of(findings["pair"][:, 0], statistic >= 0),
+        pair=pair,
         location=findings["location"],
-        feature_names=study.matrix.feature_names,
-        groups=study.labels,
-        group_sizes=study.groups.sizes,
+        feature_names=feature_names,
+        groups=groups,
+        group_sizes=sizes,
         backend=findings.backend,
     )
 
 
-def cutoff_for(study: Study, rule: Rule, findings: Findings | None = None) -> float | None:
-    """With findings, missing cells are allowed for: the radius is that of the smallest group in any column."""
-    smallest, n_features = int(study.groups.sizes.min()), study.matrix.shape[1]
-    if findings is not None and (tested := findings["statistic"][:, 0] >= 0).any():
-        smallest, n_features = int(findings["smallest_group"][tested].min()), int(tested.sum())
-    return rule.cutoff(smallest, study.groups.count, n_features)
+def cutoff_for(rule: Rule, findings: Findings, n_groups: int) -> float | None:
+    """With missing cells, the DKW radius is that of the smallest group in any tested column."""
+    tested = findings["statistic"][:, 0] >= 0
+    smallest = findings["smallest_group"][tested].min() if tested.any() else 1
+    return rule.cutoff(int(smallest), n_groups, max(int(tested.sum()), 1))
 
 
-def adjusted_pvalues(
-    result: KSResult, rule: Rule, rises: list[maxt.Rises], n_permutations: int
-) -> np.ndarray:
-    if rises:
-        return maxt.adjusted_pvalues(result.statistic, maxt.join(rises), n_permutations)
-    correction = rule.correction if rule.uses_pvalues and not rule.uses_maxt else "none"
-    return corrections.snap_to_level(corrections.adjust(result.pvalue, correction), rule.alpha)
+def adjusted_pvalues(findings: Findings, rule: Rule, n_permutations: int) -> np.ndarray:
+    statistic = findings["statistic"][:, 0]
+    if findings.rises:
+        return maxt.adjusted_pvalues(statistic, maxt.join(findings.rises), n_permutations)
+    if rule.uses_maxt or not rule.uses_pvalues:
+        return np.full(statistic.size, np.nan)
+    return rule.adjust(findings["pvalue"][:, 0])
 
 
 def _smallest_pvalue(sizes: np.ndarray, calibration: Calibration) -> float:
@@ -129,14 +133,9 @@ def why_hopeless(result: KSResult, rule: Rule, calibration: Calibration, cutoff:
 
 
 def select(
-    result: KSResult,
-    rule: Rule,
-    calibration: Calibration,
-    cutoff: float | None,
-    rises: list[maxt.Rises],
-    named: bool,
-) -> ScreenResult:
-    adjusted = adjusted_pvalues(result, rule, rises, calibration.n_permutations)
+    result: KSResult, adjusted: np.ndarray, rule: Rule, calibration: Calibration, cutoff: float | None
+) -> dict[str, Any]:
+    """The fields of a `ScreenResult`."""
     selected = np.flatnonzero(rule.keeps(result.statistic, adjusted, cutoff))
     if selected.size == 0 and (reason := why_hopeless(result, rule, calibration, cutoff)):
         warnings.warn(f"no column can be selected: {reason}", stacklevel=3)
@@ -145,7 +144,10 @@ def select(
         f"Kept {selected.size:,} of {result.statistic.size:,} features ({rule.describe(cutoff)}).\n"
         + rule.false_keeps(selected.size, n_tested, result.group_sizes, cutoff)
     )
-    return ScreenResult(
-        **vars(result), adjusted_pvalue=adjusted, selected=selected, threshold=cutoff,
-        ranking=rank(result.statistic), _verdict=verdict, _named=named,
-    )  # fmt: skip
+    own = {
+        "adjusted_pvalue": adjusted,
+        "selected": selected,
+        "threshold": cutoff,
+        "ranking": rank(result.statistic),
+    }
+    return {**vars(result), **own, "_verdict": verdict}

@@ -22,6 +22,8 @@ class Job:
     bootstrap: Replicates | None = None
     # If set, only the number of bootstrap replicates above it is kept for each column.
     bootstrap_threshold: float | None = None
+    # Whether to add up each group's values and count its non-zero and missing cells on the way.
+    totals: bool = False
 
     @property
     def comparisons(self) -> tuple[Groups, ...]:
@@ -56,3 +58,8 @@ class Findings:
 
 class MissingCellsError(Exception):
     """Carries a column's number and its count of missing cells to where the names are known."""
+
+
+def missing_cells_message(column: object, count: int) -> str:
+    values, them = ("values", "them") if count > 1 else ("value", "it")
+    return f'column {column!r} has {count:,} missing {values} (NaN); pass nan_policy="omit" to drop {them}'

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuks._backends.interface import Backend, Gaps, Groups, SortedBlock, TiePatterns
 from gpuks._engine.job import Findings, Job, MissingCellsError
+from gpuks._engine.totals import group_totals
 from gpuks._inputs.blocks import Slab
 from gpuks._inputs.values import read_locations
 from gpuks._null.maxt import Rises
@@ -64,6 +65,8 @@ def _measure(backend: Backend, job: Job, allow_missing: bool, slab: Slab, left: 
         sizes = job.groups.sizes[None] if gaps[0].sizes is None else gaps[0].sizes
         smallest = sizes.min(axis=1, where=sizes > 0, initial=job.groups.codes.size)
         arrays["smallest_group"] = np.broadcast_to(smallest, observed.shape)
+    if job.totals:
+        arrays["totals"] = group_totals(values, job.groups)
     findings = Findings(arrays, backend=backend.name)
 
     if job.permutations is not None and defined.any():

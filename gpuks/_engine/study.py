@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuks._engine.job import Findings, Job, MissingCellsError
+from gpuks._engine.job import Findings, Job, MissingCellsError, missing_cells_message
 from gpuks._engine.settings import Settings
 from gpuks._inputs.kinds import is_instance
 from gpuks._inputs.labels import read_labels
@@ -52,18 +52,7 @@ class Study:
             return scan(self.matrix, job, self.settings)
         except MissingCellsError as error:
             column, count = error.args
-            raise ValueError(
-                f"column {self.matrix.feature_names.item(column)!r} has {count:,} missing "
-                f'value{"s" * (count > 1)} (NaN); pass nan_policy="omit" to drop {"them" if count > 1 else "it"}'
-            ) from None
-
-    def labels_of(self, codes: np.ndarray, defined: np.ndarray) -> np.ndarray:
-        """The labels of these codes, and None in the lines that are not `defined`."""
-        labels = self.labels[codes]
-        if not defined.all():
-            labels = labels.astype(object)
-            labels[~defined] = None
-        return labels
+            raise ValueError(missing_cells_message(self.matrix.feature_names.item(column), count)) from None
 
 
 def obs_column(adata: Any, name: str) -> Any:

@@ -62,7 +62,7 @@ class Matrix:
 
     shape: tuple[int, int]
     slabs: Callable[[int], Iterator[Slab]]
-    names: np.ndarray | None = None
+    names: np.ndarray | None = None  # of dtype object, which tells them from column numbers
     stored_cells: int | None = None  # if fewer than rows times columns
     device: int | None = None  # the GPU that holds it
     dask_array: Any = None

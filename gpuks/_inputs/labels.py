@@ -70,7 +70,11 @@ def _is_categorical(labels: Any) -> bool:
 
 def factorize(labels: Any) -> tuple[np.ndarray, np.ndarray]:
     """A code for each row, -1 where the label is missing, and the labels in use: sorted, or in category order."""
-    if labels is None or isinstance(labels, str | bytes | Mapping | Set) or not hasattr(labels, "__iter__"):
+    if (
+        labels is None
+        or isinstance(labels, str | bytes | Mapping | Set)
+        or not (hasattr(labels, "__iter__") or hasattr(labels, "__array__"))
+    ):
         raise TypeError(f"labels must be a sequence with one label for each row, not {type(labels).__name__}")
     if _is_categorical(labels):
         used = getattr(labels, "array", labels).remove_unused_categories()

@@ -39,3 +39,18 @@ def take_columns(X: Any, columns: np.ndarray) -> Any:
         ascending, places = np.unique(columns, return_inverse=True)
         return getattr(X, "oindex", X)[:, ascending][:, places] if columns.size else X[:, :0]
     return X[:, columns]
+
+
+def to_dense_floats(X: Any) -> np.ndarray:
+    """A matrix that is small enough to hold as float64, with NaN for its missing cells."""
+    if is_instance(X, "anndata", "AnnData"):
+        X = X.X
+    if is_instance(X, "dask.array", "Array"):
+        X = X.compute()
+    if hasattr(X, "toarray"):
+        X = X.toarray()
+    if kinds.is_on_device(X):
+        X = X.get() if hasattr(X, "get") else X.cpu()
+    if is_instance(X, "pandas", "DataFrame"):
+        return X.to_numpy(np.float64, na_value=np.nan)
+    return np.ma.filled(np.ma.asarray(X, np.float64), np.nan)
