@@ -1,0 +1,32 @@
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.datasets import load_breast_cancer
+from sklearn.feature_selection import SelectFdr
+from sklearn.utils.estimator_checks import check_estimator
+
+import gpuks
+
+X, Y = load_breast_cancer(return_X_y=True, as_frame=True)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("options", [{}, {"top_k": 1}, {"nan_policy": "omit"}])
+def test_every_estimator_check_passes(options):
+    checks = check_estimator(gpuks.KSSelector(**options), on_fail=None)
+    assert len(checks) > 40
+    assert [check for check in checks if check["status"] not in ("passed", "skipped")] == []
+
+
+def test_the_selector_keeps_what_screen_keeps():
+    selector = gpuks.KSSelector(alpha=1e-20, correction="holm").set_output(transform="pandas")
+    expected = gpuks.screen(X, Y, alpha=1e-20, correction="holm")
+    pd.testing.assert_frame_equal(selector.fit_transform(X, Y), expected.transform(X))
+    np.testing.assert_array_equal(
+        [selector.scores_, selector.pvalues_], [expected.statistic, expected.pvalue]
+    )
+
+
+def test_the_score_function_serves_the_pvalue_selectors():
+    kept = SelectFdr(gpuks.ks_classif, alpha=0.01).fit(X, Y).get_support(indices=True)
+    assert kept.tolist() == gpuks.screen(X, Y, alpha=0.01).selected.tolist()
