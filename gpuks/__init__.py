@@ -1,8 +1,52 @@
-"""Find the columns whose distributions differ between groups, by the several-sample Kolmogorov-Smirnov statistic."""
+"""Find the columns whose distributions differ between groups, by the several-sample KS statistic."""
 
-from gpuks import bounds
+from typing import TYPE_CHECKING, Any
+
+from gpuks import bounds, plot
+from gpuks._adapters.scanpy import rank_genes_groups
+from gpuks._adi import ADIResult, adi
+from gpuks._agreement import aligned_mcc
+from gpuks._markers import MarkersResult, markers
 from gpuks._results import KSResult, ScreenResult
 from gpuks._screening import ks_statistic, ks_test, screen
+from gpuks._stability import StabilityResult, stability
+from gpuks._unlabelled import UnlabelledResult, screen_unlabelled
+
+if TYPE_CHECKING:
+    from gpuks._adapters.sklearn import KSSelector, ks_classif
 
 __version__ = "0.1.0"
-__all__ = ["KSResult", "ScreenResult", "bounds", "ks_statistic", "ks_test", "screen"]
+__all__ = [
+    "ADIResult",
+    "KSResult",
+    "KSSelector",
+    "MarkersResult",
+    "ScreenResult",
+    "StabilityResult",
+    "UnlabelledResult",
+    "adi",
+    "aligned_mcc",
+    "bounds",
+    "ks_classif",
+    "ks_statistic",
+    "ks_test",
+    "markers",
+    "plot",
+    "rank_genes_groups",
+    "screen",
+    "screen_unlabelled",
+    "stability",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """scikit-learn is imported only for those who ask for its adapters."""
+    if name in ("KSSelector", "ks_classif"):
+        from gpuks._adapters import sklearn
+
+        return getattr(sklearn, name)
+    raise AttributeError(f"module 'gpuks' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

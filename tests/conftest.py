@@ -1,12 +1,14 @@
 import shutil
 from contextlib import nullcontext
 
+import matplotlib
 import pytest
 from hypothesis import settings
 
 from gpuks._backends.cuda.availability import find_problem
 from tests.emulator import emulated_gpu
 
+matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

@@ -1,0 +1,148 @@
+"""Markers, stored in an AnnData as scanpy stores them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpuks._engine.settings import Settings, check_choice, check_count
+from gpuks._engine.study import Study, obs_column
+from gpuks._inputs.kinds import is_instance
+from gpuks._inputs.labels import object_array
+from gpuks._markers import MARKER_CORRECTIONS, choose_groups, marker_job, markers_result
+from gpuks._rules import rank
+from gpuks._selection import read_calibration
+
+# What scanpy adds to both means, so that a fold change is finite where a gene is not expressed.
+PSEUDO_MEAN = 1e-9
+
+
+def _expression(adata: Any, layer: str | None, use_raw: bool) -> tuple[Any, Any]:
+    """The matrix to test, and its genes' names."""
+    if use_raw and layer is not None:
+        raise ValueError("layer and use_raw=True exclude each other")
+    if use_raw and adata.raw is None:
+        raise ValueError("use_raw is True, but adata.raw is empty")
+    if layer is not None and layer not in adata.layers:
+        raise ValueError(
+            f"adata has no layer {layer!r}; it has {', '.join(map(repr, adata.layers)) or 'none'}"
+        )
+    if use_raw:
+        return adata.raw.X, adata.raw.var_names
+    return adata if layer is None else adata.layers[layer], adata.var_names
+
+
+def _means_and_shares(totals: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From (genes, groups, 3) totals: the mean and the share of non-zero cells, each (groups, genes)."""
+    sums, non_zero, missing = totals.T
+    present = sizes[:, None] - missing
+    return sums / present, non_zero / present
+
+
+def _records(table: np.ndarray, orders: np.ndarray, fields: list[str], dtype: str) -> np.recarray:
+    lines = np.take_along_axis(table, orders, axis=1).astype(dtype)
+    return np.rec.fromarrays(list(lines), dtype=[(field, dtype) for field in fields])
+
+
+def rank_genes_groups(
+    adata: Any,
+    groupby: str,
+    *,
+    groups: Any = "all",
+    reference: Any = "rest",
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    key_added: str | None = None,
+    n_genes: int | None = None,
+    pts: bool = False,
+    corr_method: str = "benjamini-hochberg",
+    rankby_abs: bool = False,
+    copy: bool = False,
+    method: str = "auto",
+    n_permutations: int = 9999,
+    random_state: Any = 0,
+    nan_policy: str = "raise",
+    backend: str = "auto",
+    n_jobs: int | None = None,
+    max_memory: int | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Run `markers` and store the result in `adata.uns`, where scanpy's readers and plots find it.
+
+    A gene's score is its statistic with the sign of the difference. Log fold changes are scanpy's, and
+    assume log1p-transformed data.
+
+    Parameters
+    ----------
+    adata : AnnData
+        In memory, backed, or holding a Dask array.
+    groupby, groups, reference, layer, use_raw, key_added, n_genes, pts, rankby_abs, copy
+        As in `scanpy.tl.rank_genes_groups`.
+    corr_method : {"benjamini-hochberg", "bonferroni", "bh", "by", "holm", "none"}
+        All other parameters are as in `markers`.
+
+    Returns
+    -------
+    AnnData or None
+        The annotated copy, if `copy` is set.
+    """
+    import pandas as pd
+
+    if not is_instance(adata, "anndata", "AnnData"):
+        raise TypeError(f"adata must be an AnnData, not {type(adata).__name__}; gpuks.markers takes a matrix")
+    check_choice("corr_method", corr_method, ("benjamini-hochberg", *MARKER_CORRECTIONS))
+    n_genes = None if n_genes is None else check_count("n_genes", n_genes)
+    use_raw = (adata.raw is not None and layer is None) if use_raw is None else bool(use_raw)
+    X, genes = _expression(adata, layer, use_raw)
+    calibration = read_calibration(method, n_permutations, random_state, many_contrasts=True)
+    study = Study(X, obs_column(adata, groupby), Settings(nan_policy, backend, n_jobs, max_memory, progress))
+    study.matrix = replace(study.matrix, names=object_array(genes.tolist()))
+    every_group = isinstance(groups, str) and groups == "all"
+    codes, against = choose_groups(
+        study, None if every_group else groups, None if reference == "rest" else reference
+    )
+
+    findings = study.run(replace(marker_job(study, codes, against, calibration), totals=True))
+    result = markers_result(
+        study, findings, codes, against, "bh" if corr_method == "benjamini-hochberg" else corr_method
+    )
+    totals, sizes = findings["totals"], study.groups.sizes
+    if against is None:
+        others = totals.sum(axis=1, keepdims=True) - totals[:, codes], sizes.sum() - sizes[codes]
+    else:
+        others = totals[:, [against]], sizes[[against]]
+    scale = np.log(adata.uns.get("log1p", {}).get("base") or np.e)
+    with np.errstate(all="ignore"):
+        means, shares = _means_and_shares(totals[:, codes], sizes[codes])
+        other_means, other_shares = _means_and_shares(*others)
+        fold_changes = np.log2(
+            (np.expm1(scale * means) + PSEUDO_MEAN) / (np.expm1(scale * other_means) + PSEUDO_MEAN)
+        )
+
+    scores, fields = result.sign * result.statistic, [str(group) for group in result.groups]
+    orders = np.stack([rank(line)[:n_genes] for line in (result.statistic if rankby_abs else scores)])
+    stored: dict[str, Any] = {
+        "params": {
+            "groupby": groupby,
+            "reference": "rest" if against is None else str(result.reference),
+            "method": "ks",
+            "use_raw": use_raw,
+            "layer": layer,
+            "corr_method": corr_method,
+        },
+        "names": _records(np.broadcast_to(result.feature_names, scores.shape), orders, fields, "O"),
+        "scores": _records(scores, orders, fields, "float32"),
+        "logfoldchanges": _records(fold_changes, orders, fields, "float32"),
+        "pvals": _records(result.pvalue, orders, fields, "float64"),
+        "pvals_adj": _records(result.adjusted_pvalue, orders, fields, "float64"),
+    }
+    if pts:
+        stored["pts"] = pd.DataFrame(shares.T, genes, fields)
+        if against is None:
+            stored["pts_rest"] = pd.DataFrame(other_shares.T, genes, fields)
+        else:
+            stored["pts"][str(result.reference)] = other_shares[0]
+    if copy:
+        adata = adata.to_memory() if adata.isbacked else adata.copy()
+    adata.uns[key_added or "rank_genes_groups"] = stored
+    return adata if copy else None
