@@ -17,7 +17,7 @@ from gpuks._selection import read_calibration
 PSEUDO_MEAN = 1e-9
 
 
-def _expression(adata: Any, layer: str | None, use_raw: bool) -> tuple[Any, Any]:
+def choose_expression(adata: Any, layer: str | None, use_raw: bool) -> tuple[Any, Any]:
     """The matrix to test, and its genes' names."""
     if use_raw and layer is not None:
         raise ValueError("layer and use_raw=True exclude each other")
@@ -29,7 +29,9 @@ def _expression(adata: Any, layer: str | None, use_raw: bool) -> tuple[Any, Any]
         )
     if use_raw:
         return adata.raw.X, adata.raw.var_names
-    return adata if layer is None else adata.layers[layer], adata.var_names
+    if layer is None and adata.X is None:
+        raise ValueError("adata has no X; name one of its layers")
+    return adata.X if layer is None else adata.layers[layer], adata.var_names
 
 
 def _means_and_shares(totals: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -93,7 +95,7 @@ def rank_genes_groups(
     check_choice("corr_method", corr_method, ("benjamini-hochberg", *MARKER_CORRECTIONS))
     n_genes = None if n_genes is None else check_count("n_genes", n_genes)
     use_raw = (adata.raw is not None and layer is None) if use_raw is None else bool(use_raw)
-    X, genes = _expression(adata, layer, use_raw)
+    X, genes = choose_expression(adata, layer, use_raw)
     calibration = read_calibration(method, n_permutations, random_state, many_contrasts=True)
     study = Study(X, obs_column(adata, groupby), Settings(nan_policy, backend, n_jobs, max_memory, progress))
     study.matrix = replace(study.matrix, names=object_array(genes.tolist()))

@@ -48,6 +48,8 @@ def _from_dask(array: Any) -> Matrix:
 
 
 def read_matrix(X: Any) -> Matrix:
+    if isinstance(X, Matrix):
+        return X
     if is_instance(X, "anndata", "AnnData"):
         if X.X is None:
             raise ValueError("the AnnData object has no X; pass one of its layers")

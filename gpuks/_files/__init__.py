@@ -1,0 +1,1 @@
+"""Files as people save them, turned into a matrix and its labels for the command line."""
