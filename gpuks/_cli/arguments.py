@@ -1,0 +1,159 @@
+"""The commands and their flags."""
+
+import argparse
+import codecs
+import re
+from pathlib import Path
+from typing import Any
+
+import gpuks
+from gpuks._engine.settings import BACKENDS, NAN_POLICIES
+from gpuks._markers import MARKER_CORRECTIONS
+from gpuks._null.calibration import METHODS
+from gpuks._null.corrections import CORRECTIONS
+
+_SCREEN_EXAMPLES = """examples:
+  gpuks screen data.csv --label-column group
+  gpuks screen counts.tsv.gz --labels samples.xlsx --label-column sex -o table.csv --plot page.png
+  gpuks screen expression.gct --labels classes.cls --correction maxt --reduced kept.csv
+  gpuks screen X.npy --labels y.npy --top-k 50 --stability 200"""
+_MARKERS_EXAMPLES = """examples:
+  gpuks markers cells.h5ad --label-column cell_type -o markers.csv
+  gpuks markers counts.csv --labels samples.csv --label-column time --reference Day0 --plot page.pdf"""
+
+
+def _byte_count(text: str) -> int:
+    match = re.fullmatch(r"(\d+(?:\.\d+)?(?:e\d+)?) ?([kmgt]?)i?b?", text.lower())
+    if match is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 500M or 2G")
+    return int(float(match[1]) * 1024 ** " kmgt".index(match[2] or " "))
+
+
+def _threshold(text: str) -> float | str:
+    try:
+        return text if text == "dkw" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor dkw") from None
+
+
+def _encoding(text: str) -> str:
+    try:
+        b"a".decode(text, "ignore")
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"unknown text encoding {text!r}") from None
+    return codecs.lookup(text).name
+
+
+def _delimiter(text: str) -> str:
+    character = "\t" if text in ("tab", r"\t") else text
+    if len(character) != 1 or character in '"\r\n':
+        raise argparse.ArgumentTypeError("the delimiter must be one character, or tab")
+    return character
+
+
+def _add_input(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("input").add_argument
+    add("data", metavar="DATA", type=Path, help="CSV or TSV (also gzipped), xlsx, Parquet, GCT, .npy or h5ad")
+    add("--labels", metavar="FILE", type=Path, help="a sample sheet, a list of labels, CLS or .npy")
+    add(
+        "--label-column",
+        metavar="NAME",
+        help="the labels' column in the sample sheet, or else in DATA or its obs",
+    )
+    add("--features-in-rows", action="store_true", help="needed only where sample names do not show it")
+    add("--id-column", metavar="NAME", help="the column of DATA that names its rows")
+    add(
+        "--ignore-column",
+        metavar="NAME",
+        action="append",
+        default=[],
+        help="do not screen it; may be repeated",
+    )
+    add("--no-header", action="store_true", help="the first row of DATA holds values")
+    add("--delimiter", metavar="CHAR", type=_delimiter, help="of DATA (default: detected)")
+    add("--decimal", metavar="MARK", choices=[".", ","], help="a point or a comma (default: detected)")
+    add(
+        "--encoding", metavar="NAME", type=_encoding, help="such as cp1251 (default: Unicode, or else cp1252)"
+    )
+    add("--sheet", metavar="NAME", help="of a DATA workbook (default: the first)")
+    add("--label-sheet", metavar="NAME", help="of a --labels workbook (default: the first)")
+    add("--layer", metavar="NAME", help="of an h5ad file, instead of X")
+    add("--use-raw", action="store_true", help="use the raw matrix of an h5ad file")
+
+
+def _add_level(add: Any, corrections: tuple[str, ...]) -> None:
+    add("--alpha", type=float, default=0.05, help="the level for adjusted p-values (default: 0.05)")
+    add("--correction", choices=corrections, default="bh", help="(default: bh)")
+
+
+def _add_screen_rule(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("selection").add_argument
+    _add_level(add, CORRECTIONS)
+    add("--threshold", metavar="T", type=_threshold, help="keep statistics above this number, or above dkw")
+    add("--top-k", metavar="K", type=int, help="keep the K largest statistics")
+    add("--label-error", metavar="SHARE", type=float, default=0.0, help="widen dkw for mislabelled samples")
+    add(
+        "--stability",
+        metavar="B",
+        type=int,
+        help="add how often each feature is kept in B bootstrap replicates",
+    )
+
+
+def _add_computing_and_output(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("computing").add_argument
+    add("--method", choices=METHODS, default="auto", help="how p-values are found (default: auto)")
+    add("--n-permutations", metavar="B", type=int, default=9999, help="(default: 9999)")
+    add("--random-state", metavar="SEED", type=int, default=0, help="(default: 0)")
+    add("--nan-policy", choices=NAN_POLICIES, default="raise", help="omit drops missing cells and labels")
+    add("--backend", choices=BACKENDS, default="auto", help="(default: auto)")
+    add("--n-jobs", metavar="N", type=int, help="threads (default: all usable cores)")
+    add("--max-memory", metavar="SIZE", type=_byte_count, help="working memory, such as 500M or 2G")
+    add("--progress", action=argparse.BooleanOptionalAction, help="(default: on a terminal, after 2 s)")
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="the full table as CSV, or TSV if so named; - for standard output",
+    )
+    add("--reduced", metavar="FILE", help="the kept features' values, samples in rows")
+    add("--plot", metavar="FILE", help="one page of plots: .png, .pdf or .svg")
+    add("--show", metavar="N", type=int, default=10, help="how many top features to print (default: 10)")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="gpuks", description=gpuks.__doc__, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"gpuks {gpuks.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str, examples: str | None = None) -> argparse.ArgumentParser:
+        style: dict[str, Any] = {
+            "formatter_class": argparse.RawDescriptionHelpFormatter,
+            "allow_abbrev": False,
+        }
+        return commands.add_parser(name, help=purpose, description=purpose, epilog=examples, **style)
+
+    screen = command(
+        "screen", "rank the features and keep those that differ between groups", _SCREEN_EXAMPLES
+    )
+    _add_input(screen)
+    _add_screen_rule(screen)
+    _add_computing_and_output(screen)
+
+    markers = command(
+        "markers", "test each group against the rest, or against a reference", _MARKERS_EXAMPLES
+    )
+    _add_input(markers)
+    add = markers.add_argument_group("comparison").add_argument
+    add("--reference", metavar="GROUP", help="compare with this group instead of the rest")
+    add("--groups", metavar="GROUP", nargs="+", help="test only these")
+    _add_level(add, MARKER_CORRECTIONS)
+    _add_computing_and_output(markers)
+
+    demo = command("demo", "screen the breast cancer data that ships with scikit-learn")
+    _add_screen_rule(demo)
+    _add_computing_and_output(demo)
+
+    command("doctor", "report versions and devices, and check each backend against the oracle")
+    return parser

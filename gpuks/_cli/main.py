@@ -1,0 +1,79 @@
+"""The entry point: runs a command, and turns whatever goes wrong into one line and an exit status."""
+
+import os
+import re
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from gpuks._cli.arguments import make_parser
+from gpuks._cli.output import printable
+
+FAILED, INTERRUPTED = 1, 130
+_OPTIONS = "nan_policy|n_permutations|random_state|label_error|max_memory|n_jobs|top_k|use_raw"
+
+
+def _in_flags(message: str) -> str:
+    """Messages of the Python calls name arguments; here those are flags. Quoted names are left as they are."""
+
+    def flag(match: re.Match[str]) -> str:
+        name = match["with_value"] or match["alone"]
+        return (
+            match[0]
+            if name is None
+            else " ".join(filter(None, ["--" + name.replace("_", "-"), match["value"]]))
+        )
+
+    pattern = (
+        rf"""(?<!\w)'[^']*'|(?P<with_value>\w+)="(?P<value>\w+)"|(?<![\w/.])(?P<alone>{_OPTIONS})(?![\w/.])"""
+    )
+    return re.sub(pattern, flag, message)
+
+
+def _say(kind: str, message: object) -> None:
+    print(printable(f"gpuks: {kind}: {_in_flags(str(message))}"), file=sys.stderr)
+
+
+def _show_warning(message: Any, *args: Any, **kwargs: Any) -> None:
+    _say("warning", message)
+
+
+def _run(args: Namespace) -> int:
+    if args.command == "doctor":
+        from gpuks._cli.doctor import run_doctor
+
+        return 0 if run_doctor() else FAILED
+    from gpuks._cli import commands
+
+    (commands.run_markers if args.command == "markers" else commands.run_screen)(args)
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = make_parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        # A table on standard output is UTF-8 like any other; a summary suits the terminal, and never fails.
+        piped = "-" in (getattr(args, "output", None), getattr(args, "reduced", None))
+        sys.stdout.reconfigure(encoding="utf-8" if piped else None, errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = _run(args)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        # The reader has all that it wants. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return INTERRUPTED
+    except MemoryError as error:
+        _say("error", f"out of memory ({error}); lower max_memory, or give the matrix as .npy or .h5ad")
+    except OSError as error:
+        _say("error", f"{error.filename}: {error.strerror}" if error.filename and error.strerror else error)
+    except (ValueError, TypeError, ImportError, RuntimeError) as error:
+        _say("error", error)
+    return FAILED
