@@ -19,7 +19,7 @@ __all__ = ["ecdf", "pvalues", "ranking"]
 _COLOURED_GROUPS = 8
 _LONGEST_NAME = 32
 _NAMED_FEATURES = 40
-_KEPT, _DROPPED = "tab:blue", "0.7"
+_KEPT, _DROPPED = "tab:blue", "silver"
 # Names are never read as mathtext or TeX.
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -47,7 +47,7 @@ def _short(name: Any) -> str:
 
 def _legend(ax: Any, handles: list[Any], names: list[str], **options: Any) -> None:
     """Texts are set afterwards, since a legend would drop a name that starts with an underscore."""
-    legend = ax.legend(handles, ["."] * len(names), fontsize="small", frameon=False, **options)
+    legend = ax.legend(handles, ["."] * len(names), fontsize="small", framealpha=0.85, **options)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, **_PLAIN)
 
@@ -169,8 +169,7 @@ def ranking(result: KSResult, *, top: int | None = None, ax: Any = None) -> Any:
         ax.set(xlabel="statistic", ylim=(order.size + 0.7, 0.3))
         mark = ax.axvline
     else:
-        for shown, colour in ((~kept, _DROPPED), (kept, _KEPT)):
-            ax.plot(places[shown], statistic[shown], ".", color=colour, markersize=4, rasterized=True)
+        ax.scatter(places, statistic, s=6, c=np.where(kept, _KEPT, _DROPPED), linewidths=0, rasterized=True)
         ax.set(xscale="log", xlabel="rank", ylabel="statistic", ylim=(0, None))
         mark = ax.axhline
     if cutoff is not None:

@@ -75,8 +75,8 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add(
         "--encoding", metavar="NAME", type=_encoding, help="such as cp1251 (default: Unicode, or else cp1252)"
     )
-    add("--sheet", metavar="NAME", help="of a DATA workbook (default: the first)")
-    add("--label-sheet", metavar="NAME", help="of a --labels workbook (default: the first)")
+    add("--sheet", metavar="NAME", help="of a DATA workbook (default: the first with a table)")
+    add("--label-sheet", metavar="NAME", help="of a --labels workbook (default: the first with a table)")
     add("--layer", metavar="NAME", help="of an h5ad file, instead of X")
     add("--use-raw", action="store_true", help="use the raw matrix of an h5ad file")
 

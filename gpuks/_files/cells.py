@@ -13,9 +13,7 @@ SEPARATOR = "\0"
 # What a cell turned out to be. A near-number, such as "<0.5" or "$3", is a word that cannot be a name.
 NUMBER, MISSING, WORD, NEAR_NUMBER = range(4)
 
-MISSING_LABELS = frozenset(
-    ["", "na", "n/a", "n.a.", "nan", "null", "<na>", "#n/a", "#na", "#nv", "\\n", "."]
-)
+MISSING_LABELS = frozenset(["", "na", "n/a", "n.a.", "nan", "null", "<na>", "#n/a", "#na", "#nv", "\\n", "."])
 # As labels, these may well be real: a treatment of "none", a status of "-", a cell type of "?".
 MISSING_NUMBERS = MISSING_LABELS | {"?", "none", "nil", "missing", "-", "--", "---", "\u2013", "\u2014"}
 _COMMON_MISSING = dict.fromkeys(["", "NA", "N/A", "#N/A", "null", "NULL", "None"], "nan")

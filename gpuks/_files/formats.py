@@ -153,7 +153,11 @@ def _read_workbook(path: Path, reading: Reading, wanted: str | None) -> Table:
         if reading.sheet is not None and reading.sheet not in names:
             raise ValueError(f"it has no sheet {reading.sheet!r}, only {listed(names)}")
         sheets = (workbook.get_sheet_by_name(name) for name in names if reading.sheet in (None, name))
-        sheet = next((sheet for sheet in sheets if sheet.height), None)
+        # A cover sheet of a line or two is passed over.
+        filled = [sheet for sheet in sheets if sheet.height]
+        sheet = next(
+            (sheet for sheet in filled if sheet.height > 2 and sheet.width > 1), filled[0] if filled else None
+        )
         values = [] if sheet is None else sheet.to_python(skip_empty_area=False)
     rows = ((line, [_cell_text(value) for value in row]) for line, row in enumerate(values, 1))
     table = build_table(str(path), rows, wanted, reading.has_header)

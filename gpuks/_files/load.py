@@ -23,4 +23,9 @@ def load(request: Request) -> Dataset:
     dataset = {"npy": dataset_from_npy, "h5ad": dataset_from_h5ad}.get(kind, dataset_from_table)(request)
     if repeated := [name for name, count in Counter(dataset.feature_names).items() if count > 1]:
         warnings.warn(f"some features share a name, and are all screened: {listed(repeated)}", stacklevel=1)
+    if str(dataset.feature_names[-1]).lower() in ("total", "grand total", "sum"):
+        warnings.warn(
+            f"{dataset.feature_names[-1]!r} is screened as a feature; remove it if it is a total",
+            stacklevel=1,
+        )
     return dataset

@@ -14,6 +14,7 @@ from gpuks._files.cells import NUMBER, SEPARATOR, Numbers, find_decimal_mark, pa
 Row = tuple[int, list[str]]
 # The header is looked for among this many rows.
 HEAD_ROWS = 200
+TITLE_ROWS = 5
 CELLS_AT_ONCE = 1 << 18
 
 
@@ -107,11 +108,25 @@ def _used_width(cells: list[str]) -> int:
     return width
 
 
+def _find_list_header(head: list[Row]) -> int:
+    """In one column, a title shows only by a # or a gap after it. Unlike labels, neither it nor the header recurs."""
+    counts, start = Counter(cells[0] for _, cells in head), 0
+    for i in range(1, len(head)):
+        (line, title), (next_line, header) = head[i - 1], head[i]
+        if counts[title[0]] > 1 or i > TITLE_ROWS:
+            break
+        if title[0].startswith("#") or (next_line > line + 1 and counts[header[0]] == 1):
+            start = i
+    return start
+
+
 def _find_header(head: list[Row], wanted: str | None) -> int:
     """The first row that is as full as the table, and not a title with a better header under it."""
     widths = [_used_width(cells) for _, cells in head]
     counts = Counter(widths[len(widths) // 3 :])
     usual = max(counts, key=lambda width: (counts[width], width))
+    if usual == 1:
+        return _find_list_header(head)
     margin = min(next(j for j, cell in enumerate(cells) if cell.strip()) for _, cells in head)
     for i, (_, cells) in enumerate(head[:-1]):
         names, below = [tidy(cell) for cell in cells[margin:]], head[i + 1][1]

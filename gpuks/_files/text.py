@@ -26,6 +26,8 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 ]
+# Bytes that Windows-1252 lacks, accented letters in UTF-8, and longer runs than Western words have.
+_NOT_WESTERN = re.compile(rb"[\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]|[\x80-\xff]{4}")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -63,35 +65,41 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
+def _undecodable(path: Path, content: bytes, place: int, cause: str) -> ValueError:
+    if b"\0" in content[:2000] and _marked_encoding(content) is None:
+        return ValueError(f"{path} is not a text file, nor in any other format that can be read")
+    line = content.count(b"\n", 0, place) + 1
+    return ValueError(
+        f"{path}, line {line}: {cause}; name the encoding with --encoding, or save the file as UTF-8"
+    )
+
+
+def _decode_unmarked(path: Path, content: bytes) -> tuple[str, str]:
+    """UTF-8, or else Western European Windows text. Numbers read the same in every code page."""
+    try:
+        return content.decode(), ""
+    except UnicodeDecodeError as error:
+        place = error.start
+    if foreign := _NOT_WESTERN.search(content):
+        cause = "the text is neither UTF-8 throughout nor Windows-1252 (it may be cp1251, gbk or cp932)"
+        raise _undecodable(path, content, max(place, foreign.start()), cause)
+    return content.decode("cp1252"), "taken as Windows-1252 (pass --encoding if names look wrong)"
+
+
 def read_text(path: Path, encoding: str | None) -> tuple[str, str]:
     """The text, and words on its encoding if that is not UTF-8."""
     content = read_bytes(path)
-    name = _marked_encoding(content) or encoding
-    remark = "" if name in (None, "utf-8") else str(name).upper()
-    try:
+    if (name := _marked_encoding(content) or encoding) is None:
+        text, remark = _decode_unmarked(path, content)
+    else:
         try:
-            text = content.decode(name or "utf-8")
-        except UnicodeDecodeError:
-            if name is not None:
-                raise
-            # Numbers read the same in every code page, so a wrong guess can only garble names.
-            text, remark = (
-                content.decode("cp1252"),
-                "taken as Windows-1252 (pass --encoding if names look wrong)",
-            )
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        cause = (
-            "is not a text file"
-            if b"\0" in content[:2000] and not name
-            else f"line {line} is not valid {name or 'UTF-8'}"
-        )
-        raise ValueError(f"{path}: {cause}; pass a table, and name its encoding with --encoding") from None
+            text, remark = content.decode(name), "" if name == "utf-8" else name.upper()
+        except UnicodeDecodeError as error:
+            raise _undecodable(path, content, error.start, f"the text is not valid {name}") from None
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
-        raise ValueError(
-            f"{path}: line {text.count(chr(10), 0, text.index(chr(0))) + 1} holds binary data, not text"
-        )
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"{path}, line {line}: this is binary data, not text")
     return text, remark
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 CORRECTIONS = ("none", "bonferroni", "holm", "bh", "by", "maxt")
 # Exact p-values are fractions computed to about this relative error, and often equal a round level.
-LEVEL_TOLERANCE = 1e-10
+LEVEL_TOLERANCE = 5e-10
 
 
 def harmonic_number(count: int) -> float:
