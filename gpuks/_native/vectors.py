@@ -171,6 +171,23 @@ def lane_numbers(_: Any) -> Any:
     return vector(), emit
 
 
+def _lane_shift(by: int) -> Any:
+    """Lane i gets lane i - by, or zero."""
+
+    def typer(_: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            sources = [i - by if 0 <= i - by < vector.lanes else vector.lanes for i in range(vector.lanes)]
+            order = ir.Constant(ir.VectorType(_I32, vector.lanes), sources)
+            return builder.shuffle_vector(args[0], ir.Constant(args[0].type, None), order)
+
+        return vector(vector), emit
+
+    return intrinsic(typer)
+
+
+shift_up, shift_down = _lane_shift(1), _lane_shift(-1)
+
+
 @intrinsic
 def float_bits(_: Any, value: Any) -> Any:
     return types.int64(types.float64), lambda context, builder, signature, args: builder.bitcast(

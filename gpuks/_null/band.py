@@ -5,8 +5,6 @@ A path is inside the band while that numerator is below c. A tie pattern is the 
 run_ends[first:last], whose final entry is n; an empty slice stands for a column without ties.
 """
 
-import math
-
 import numpy as np
 
 from gpuks._native.jit import subroutine
@@ -24,20 +22,34 @@ def smallest_numerator(statistic: float, n1: int, n2: int) -> int:
 
 
 @subroutine
-def band(t: int, c: int, n1: int, n: int) -> tuple[int, int]:
-    """The lowest and highest k inside the band. Below MAX_ROWS the float divisions round safely."""
-    return math.floor((t * n1 - c) / n) + 1, math.ceil((t * n1 + c) / n) - 1
+def _edges(t: float, c: float, n1: float, n: float) -> tuple[float, float]:
+    """The lowest and highest k inside the band. Below MAX_ROWS the products are exact and the divisions safe."""
+    return np.floor((t * n1 - c) / n) + 1, np.ceil((t * n1 + c) / n) - 1
 
 
 @subroutine
-def count_tests(n: int, first: int, last: int) -> int:
-    """How many run ends lie before the final one, where the ECDFs always meet."""
-    return n - 1 if first == last else last - first - 1
+def list_gates(
+    n1: int, n: int, c: int, run_ends: np.ndarray, first: int, count: int, gates: np.ndarray
+) -> int:
+    """Fill the three lines of `gates` with (t, lowest k, highest k) for the run ends that bind. Returns how many.
 
-
-@subroutine
-def run_end(run_ends: np.ndarray, first: int, last: int, run: int) -> int:
-    return run + 1 if first == last else np.int64(run_ends[np.uint64(first + run)])
+    Of `count` run ends from `first` on, or of the rows 1..count if `first` is negative. As k never falls,
+    only the first run end with a given lowest k binds, and only the last with a given highest k. With n1
+    the smaller group, that leaves at most two gates for each of its rows.
+    """
+    times, lows, highs = gates[0], gates[1], gates[2]
+    ends = run_ends[maximum(first, 0) :]
+    for i in range(count):
+        times[i] = t = ends[i] if first >= 0 else i + 1
+        lows[i], highs[i] = _edges(float(t), float(c), float(n1), float(n))
+    highs[count] = -1
+    kept, previous = 0, -n
+    for i in range(count):
+        t, low, high = times[i], lows[i], highs[i]
+        binds = (low != previous) | (high != highs[i + 1])
+        times[np.uint64(kept)], lows[np.uint64(kept)], highs[np.uint64(kept)] = t, low, high
+        kept, previous = kept + binds, low
+    return kept
 
 
 @subroutine

@@ -12,7 +12,6 @@ import numpy as np
 
 from gpuks._native.jit import subroutine
 from gpuks._native.vectors import DOUBLES, is_set, lane_numbers, load, maximum, minimum, store
-from gpuks._null.band import band, count_tests, run_end
 from gpuks._null.binomial import PAD, binomial_row, convolve, hypergeometric_ratio, log_hypergeometric, share
 
 # A cell this much less likely than the likeliest exit cannot move the sum.
@@ -74,23 +73,16 @@ def _last_likely(t: int, k: int, n1: int, n: int, log_weight: float) -> int:
 
 @subroutine
 def log_exit_probability(
-    n1: int, n: int, c: int, run_ends: np.ndarray, first: int, last: int, two_sided: bool,
-    table: np.ndarray, cells: np.ndarray, span: int, stop: np.ndarray,
+    n1: int, n: int, gates: np.ndarray, n_gates: int, two_sided: bool, table: np.ndarray, edges: np.ndarray,
+    cells: np.ndarray, span: int, stop: np.ndarray,
 ) -> float:  # fmt: skip
-    """`cells` is scratch space of six times `span`, which is wider than any set of cells held."""
-    n_tests = count_tests(n, first, last)
-    peak, first_run, last_run = -np.inf, 0, -1
-    for run in range(n_tests):
-        end = run_end(run_ends, first, last, run)
-        inside_low, inside_high = band(end, c, n1, n)
-        edge = log_hypergeometric(end, inside_high + 1, n1, n, table)
-        if two_sided:
-            edge = maximum(edge, log_hypergeometric(end, inside_low - 1, n1, n, table))
-        if edge + LOG_NEGLIGIBLE > peak:
-            first_run = run
-        peak = maximum(peak, edge)
-        if edge > peak + LOG_NEGLIGIBLE:
-            last_run = run
+    """Scratch space: `edges` has two lines as long as the gates, and `cells` six times `span`."""
+    peak = -np.inf
+    for gate in range(n_gates):
+        end = np.int64(gates[0, gate])
+        edges[0, gate] = log_hypergeometric(end, gates[2, gate] + 1, n1, n, table)
+        edges[1, gate] = log_hypergeometric(end, gates[1, gate] - 1, n1, n, table) if two_sided else -np.inf
+        peak = maximum(peak, maximum(edges[0, gate], edges[1, gate]))
         if is_set(stop):
             return 0.0
 
@@ -98,14 +90,15 @@ def log_exit_probability(
     source, target, spare = PAD, span + PAD, 2 * span + PAD
     source_part, target_part = source, target
     total, t, low, high = 0.0, 0, 0, 0
-    for run in range(first_run, last_run + 1):
-        end = run_end(run_ends, first, last, run)
-        inside_low, inside_high = band(end, c, n1, n)
-        upper = log_hypergeometric(end, inside_high + 1, n1, n, table) - peak
-        lower = log_hypergeometric(end, inside_low - 1, n1, n, table) - peak if two_sided else -np.inf
-        if upper < LOG_NEGLIGIBLE and lower < LOG_NEGLIGIBLE:
+    for gate in range(n_gates):
+        upper, lower = edges[0, gate] - peak, edges[1, gate] - peak
+        if not (upper > LOG_NEGLIGIBLE or lower > LOG_NEGLIGIBLE):
             continue
-
+        end, inside_low, inside_high = (
+            np.int64(gates[0, gate]),
+            np.int64(gates[1, gate]),
+            np.int64(gates[2, gate]),
+        )
         if t > 0 and end - t <= STEPPED_RUN:
             for now in range(t + 1, end + 1):
                 cells[source - 1], cells[source + high + 1 - low] = below, 0.0

@@ -4,15 +4,17 @@ import math
 
 import numpy as np
 
-from gpuks._native.jit import kernel, subroutine
+from gpuks._native.jit import kernel
 from gpuks._native.vectors import aligned_empty, is_set, maximum, minimum
-from gpuks._null.band import count_tests, run_end, smallest_numerator, widest_variance
+from gpuks._null.band import list_gates, smallest_numerator, widest_variance
 from gpuks._null.binomial import PAD, TABLE_ROWS, log_add, log_factorials, log_hypergeometric
-from gpuks._null.bulk_walk import SHORT_RUN, stay_probability
+from gpuks._null.bulk_walk import scratch_size, stay_probability
 from gpuks._null.tail_walk import log_exit_probability
 
-# Above this p-value, one minus the probability of staying keeps ten digits.
+# Above both of these, one minus the probability of staying keeps over nine digits. Each gate can add
+# a rounding error of about 5e-17, and in a column without ties they all have one sign.
 SMALLEST_BULK_PVALUE = 1e-4
+BULK_PVALUE_PER_GATE = 1e-7
 # The bulk walk is not tried on a band wider than this many standard deviations on each side.
 WIDEST_BULK_BAND = 4.6
 # Leaving upwards and leaving downwards are negatively correlated (the FKG inequality), so below this
@@ -20,55 +22,62 @@ WIDEST_BULK_BAND = 4.6
 LARGEST_ONE_SIDED_PVALUE = 2e-11
 
 
-@subroutine
-def _likeliest_exit(
-    n1: int, n: int, c: int, run_ends: np.ndarray, first: int, last: int, table: np.ndarray
-) -> float:
-    """The log-probability of a likely cell outside the band: a quick lower bound on the p-value."""
-    n_tests, best = count_tests(n, first, last), -np.inf
-    stride = n_tests // 16 + 1
-    for run in range(n_tests - 1, -stride, -stride):
-        t = run_end(run_ends, first, last, maximum(run, 0))
-        for size in (n1, n - n1):
-            best = maximum(best, log_hypergeometric(t, math.ceil((t * size + c) / n), size, n, table))
-    return best
-
-
 @kernel
 def _bulk_pvalues(
     statistic: np.ndarray, sizes: np.ndarray, run_ends: np.ndarray, first: np.ndarray, last: np.ndarray,
-    cells: np.ndarray, span: int, stop: np.ndarray, out: np.ndarray,
+    gates: np.ndarray, cells: np.ndarray, stop: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
-    """Leaves zero where the band is too wide to try."""
+    """Leaves zero where the band is too wide to try, or the result too small to trust."""
+    lines = 0
     for i in range(out.size):
-        n1, n = sizes[i, 0], sizes[i, 0] + sizes[i, 1]
+        n1, n, mirrored = sizes[i, 0], sizes[i, 0] + sizes[i, 1], first[i] == last[i]
+        if n1 != sizes[i - 1, 0] or n - n1 != sizes[i - 1, 1]:
+            lines = 0  # the triangle belongs to other group sizes
         c = smallest_numerator(statistic[i], n1, n - n1)
         widest = WIDEST_BULK_BAND**2 * widest_variance(n1, n, run_ends, first[i], last[i])
         out[i] = c == 0
         if 0 < (c / n) * (c / n) <= widest and not is_set(stop):
-            out[i] = 1 - stay_probability(n1, n, c, run_ends, first[i], last[i], cells, span, stop)
+            start, count = (-1, n // 2) if mirrored else (first[i], last[i] - first[i] - 1)
+            n_gates = list_gates(n1, n, c, run_ends, start, count, gates)
+            stays, lines = stay_probability(
+                n1, n, gates, n_gates, int(2 * c / n) + 1, mirrored, lines, cells, stop
+            )
+            out[i] = 1 - stays if 1 - stays > BULK_PVALUE_PER_GATE * n_gates * (1 + mirrored) else 0.0
 
 
 @kernel
 def tail_log_pvalues(
     statistic: np.ndarray, sizes: np.ndarray, run_ends: np.ndarray, first: np.ndarray, last: np.ndarray,
-    table: np.ndarray, cells: np.ndarray, span: int, stop: np.ndarray, out: np.ndarray,
+    gates: np.ndarray, table: np.ndarray, edges: np.ndarray, cells: np.ndarray, span: int, stop: np.ndarray,
+    out: np.ndarray,
 ) -> None:  # fmt: skip
     limit = math.log(LARGEST_ONE_SIDED_PVALUE)
     for i in range(out.size):
-        n1, n = sizes[i, 0], sizes[i, 0] + sizes[i, 1]
-        c = smallest_numerator(statistic[i], n1, n - n1)
-        far_out = _likeliest_exit(n1, n, c, run_ends, first[i], last[i], table) <= limit - 3
+        size, n = sizes[i, 0], sizes[i, 0] + sizes[i, 1]
+        c = smallest_numerator(statistic[i], size, n - size)
+        start, count = (-1, n - 1) if first[i] == last[i] else (first[i], last[i] - first[i] - 1)
+        n_gates = list_gates(size, n, c, run_ends, start, count, gates)
+        # Any one cell outside the band is a lower bound on the p-value.
+        likely = -np.inf
+        for gate in range(n_gates - 1, -1, -(n_gates // 16 + 1)):
+            for k in (gates[1, gate] - 1, gates[2, gate] + 1):
+                likely = maximum(likely, log_hypergeometric(np.int64(gates[0, gate]), k, size, n, table))
         out[i] = -np.inf
         # Walks 0 and 1 are the two sides apart. Walk 2 has both, and is needed unless their sum is tiny.
-        for walk in range(0 if far_out else 2, 3):
-            size = n - n1 if walk == 1 else n1
-            part = log_exit_probability(
-                size, n, c, run_ends, first[i], last[i], walk == 2, table, cells, span, stop
-            )
+        for walk in range(0 if likely <= limit - 3 else 2, 3):
+            if walk == 1:
+                size = n - size  # the lower edge is the other group's upper edge
+                for gate in range(n_gates):
+                    gates[1, gate], gates[2, gate] = (
+                        gates[0, gate] - gates[2, gate],
+                        gates[0, gate] - gates[1, gate],
+                    )
+            part = log_exit_probability(size, n, gates, n_gates, walk == 2, table, edges, cells, span, stop)
             out[i] = minimum(part, 0.0) if walk == 2 else log_add(out[i], part)
             if walk == 1 and out[i] <= limit:
                 break
+        if is_set(stop):
+            return
 
 
 def exact_log_pvalues(
@@ -76,28 +85,26 @@ def exact_log_pvalues(
     stop: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     """Natural logs of the p-values. `sizes` is (tests, 2), the smaller group first."""
-    n = int(sizes.sum(axis=1).max())
-    # No walk holds cells over 32 standard deviations apart, and a standard deviation is at most sqrt(n) / 2.
-    span = (min(n, int(32 * math.sqrt(n)) + 512) // PAD + 8) * PAD
-    cells = aligned_empty((SHORT_RUN * SHORT_RUN + 6 * span,), np.float64)
+    rows = sizes.sum(axis=1)
+    n, most_runs = int(rows.max()), int(np.where(first == last, rows, last - first).max())
+    # The standard deviation of k is at most sqrt(n) / 4 given the total, and twice that for the coin.
+    gates = np.empty((3, most_runs + 1), np.int32)
+    cells = aligned_empty((scratch_size(int(WIDEST_BULK_BAND * math.sqrt(n) / 2) + 2),), np.float64)
     pvalue = np.empty(statistic.size)
-    _bulk_pvalues(statistic, sizes, run_ends, first, last, cells, span, stop, pvalue)
+    _bulk_pvalues(statistic, sizes, run_ends, first, last, gates, cells, stop, pvalue)
     small = np.flatnonzero(pvalue < SMALLEST_BULK_PVALUE)
     out = np.log(np.maximum(pvalue, SMALLEST_BULK_PVALUE))
     if small.size:
-        tails, table = np.empty(small.size), log_factorials(TABLE_ROWS)
-        tail_log_pvalues(
-            statistic[small],
-            sizes[small],
-            run_ends,
-            first[small],
-            last[small],
-            table,
-            cells,
-            span,
-            stop,
-            tails,
+        span = (min(n, int(32 * math.sqrt(n)) + 512) // PAD + 8) * PAD
+        tails, edges, cells = (
+            np.empty(small.size),
+            np.empty((2, most_runs)),
+            aligned_empty((6 * span,), np.float64),
         )
+        tail_log_pvalues(
+            statistic[small], sizes[small], run_ends, first[small], last[small], gates, log_factorials(TABLE_ROWS),
+            edges, cells, span, stop, tails,
+        )  # fmt: skip
         out[small] = tails
     return out
 
@@ -109,7 +116,7 @@ def _walk_costs(
     for i in range(out.size):
         n1, n = sizes[i, 0], sizes[i, 0] + sizes[i, 1]
         deviation = math.sqrt(widest_variance(n1, n, run_ends, first[i], last[i])) + 1
-        n_tests = count_tests(n, first[i], last[i])
+        n_tests = n - 1 if first[i] == last[i] else last[i] - first[i] - 1
         steps = float(n_tests)
         if first[i] < last[i] and n_tests > 0:
             between = run_ends[last[i] - 2] - run_ends[first[i]] + 1
