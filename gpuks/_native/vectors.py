@@ -17,11 +17,12 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 
 VECTOR_BYTES = 64
 DOUBLES = VECTOR_BYTES // 8
+SQUARE = 8
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An empty array whose vectors do not straddle cache lines."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + VECTOR_BYTES, np.uint8)
@@ -195,20 +196,53 @@ def float_bits(_: Any, value: Any) -> Any:
     )
 
 
+def _cell_address(context: Any, builder: Any, kind: Any, array: Any, indices: Any) -> Any:
+    return cgutils.get_item_pointer(
+        context, builder, kind, context.make_array(kind)(context, builder, array), indices
+    )
+
+
 @intrinsic
 def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
     """Ask for array[row, column] to be cached. An address outside the array is harmless."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        data = context.make_array(array)(context, builder, args[0])
         address = builder.bitcast(
-            cgutils.get_item_pointer(context, builder, array, data, args[1:]), cgutils.voidptr_t
+            _cell_address(context, builder, array, args[0], args[1:]), cgutils.voidptr_t
         )
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [address, _I32(0), _I32(2), _I32(1)])
 
     return types.void(array, types.int64, types.int64), emit
+
+
+@intrinsic
+def transpose_square(_: Any, source: Any, row: Any, column: Any, target: Any) -> Any:
+    """Copy the 8 x 8 cells from source[row, column] on to target[column, row]. Rows must be contiguous."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = ir.VectorType(context.get_value_type(source.dtype), SQUARE).as_pointer()
+
+        def line(kind: Any, array: Any, first: Any, i: int, start: Any) -> Any:
+            address = _cell_address(context, builder, kind, array, [builder.add(first, _I64(i)), start])
+            return builder.bitcast(address, pointer)
+
+        lines = [builder.load(line(source, args[0], args[1], i, args[2]), align=1) for i in range(SQUARE)]
+        # Each round swaps the off-diagonal quarters of the squares of side 2 * half.
+        for half in (1, 2, 4):
+            upper = [j + SQUARE - half if j & half else j for j in range(SQUARE)]
+            orders = [
+                ir.Constant(ir.VectorType(_I32, SQUARE), [j + side for j in upper]) for side in (0, half)
+            ]
+            lines = [
+                builder.shuffle_vector(lines[i & ~half], lines[i | half], orders[bool(i & half)])
+                for i in range(SQUARE)
+            ]
+        for i, values in enumerate(lines):
+            builder.store(values, line(target, args[3], args[2], i, args[1]), align=1)
+
+    return types.void(source, types.int64, types.int64, target), emit
 
 
 @intrinsic

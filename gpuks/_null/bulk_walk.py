@@ -15,7 +15,17 @@ import numpy as np
 
 from gpuks._native.jit import subroutine
 from gpuks._native.vectors import (
-    DOUBLES, is_set, lane_numbers, load, maximum, minimum, shift_down, shift_up, splat, store, where_below,
+    DOUBLES,
+    is_set,
+    lane_numbers,
+    load,
+    maximum,
+    minimum,
+    shift_down,
+    shift_up,
+    splat,
+    store,
+    where_below,
 )  # fmt: skip
 from gpuks._null.binomial import binomial_row, log_binomial, share
 

@@ -10,7 +10,13 @@ from gpuks._backends.cpu.exceedances import exceedances
 from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK
 from gpuks._backends.cpu.replicate_tables import BATCH, ReplicateTables
 from gpuks._backends.cpu.sort_columns import sort_dense, sort_sparse
-from gpuks._backends.cpu.statistic import ZERO_RUN, Scratch, several_group_statistic, two_group_statistic
+from gpuks._backends.cpu.statistic import (
+    LEAD_CHUNK,
+    ZERO_RUN,
+    Scratch,
+    several_group_statistic,
+    two_group_statistic,
+)
 from gpuks._backends.cpu.tie_patterns import tie_patterns
 from gpuks._backends.interface import Gaps, Groups, Maxima, Replicates, TiePatterns
 
@@ -36,7 +42,8 @@ class CpuBlock:
         sizes[:, :-1] = groups.sizes
         statistic, pair, place = np.empty(width), np.empty((width, 2), np.int32), np.empty(width, np.int64)
         if groups.count == 2:
-            two_group_statistic(order, groups.codes, np.empty(3, np.int64), sizes, statistic, pair, place)
+            steps, leads = np.empty(3, np.int64), np.empty(LEAD_CHUNK, np.int64)
+            two_group_statistic(order, groups.codes, steps, leads, sizes, statistic, pair, place)
         else:
             scratch = Scratch.for_block(order, groups.count)
             several_group_statistic(order, groups.codes, scratch, sizes, statistic, pair, place)

@@ -11,7 +11,18 @@ import numpy as np
 
 from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
 from gpuks._native.jit import kernel, subroutine
-from gpuks._native.vectors import VECTOR_BYTES, at_least, float_bits, load, maximum, minimum, prefetch
+from gpuks._native.vectors import (
+    SQUARE,
+    VECTOR_BYTES,
+    aligned_empty,
+    at_least,
+    float_bits,
+    load,
+    maximum,
+    minimum,
+    prefetch,
+    transpose_square,
+)
 
 # Longer columns leave too few key bits in a 32-bit word.
 NARROW_WORD_ROWS = 8192
@@ -27,19 +38,20 @@ ENTRIES_PER_VECTOR = VECTOR_BYTES // 4
 
 @kernel
 def transpose(source: np.ndarray, out: np.ndarray) -> None:
-    """Copy (rows, columns) to (columns, rows), a band of rows at a time."""
+    """Copy (rows, columns) to (columns, rows). There are at least SQUARE of each, and rows are contiguous."""
     n, width = source.shape
-    line = VECTOR_BYTES // source.itemsize
-    for top in range(0, n - 7, 8):
-        for row in range(top + PREFETCH_ROWS, top + PREFETCH_ROWS + 8):
-            for j in range(0, width + line - 1, line):
-                prefetch(source, row, j)
-        for j in range(width):
-            for row in range(8):
-                out[j, np.uint64(top + row)] = source[np.uint64(top + row), j]
-    for row in range(n - n % 8, n):
-        for j in range(width):
-            out[j, row] = source[row, j]
+    top = 0
+    while top < n:
+        left = 0
+        while left < width:
+            for row in range(SQUARE):
+                prefetch(source, top + PREFETCH_ROWS + row, left + SQUARE - 1)
+            # The last square in each direction overlaps the one before.
+            transpose_square(source, minimum(top, n - SQUARE), minimum(left, width - SQUARE), out)
+            left += SQUARE
+        for row in range(SQUARE):
+            prefetch(source, top + PREFETCH_ROWS + row, 0)
+        top += SQUARE
 
 
 @subroutine
@@ -196,9 +208,9 @@ def sort_dense(values: np.ndarray) -> Order:
     entries = np.empty(n * width, np.uint32)
     lengths, tied = np.empty(width, np.int64), np.empty(width, np.bool_)
     index_bits = max(n - 1, 1).bit_length()
-    step = min(max(TILE_CELLS // n, 1), width)
-    tile = np.empty((step, n), values.dtype)
-    words = np.empty((step, n), np.uint32 if n <= NARROW_WORD_ROWS else np.uint64)
+    step = min(max(TILE_CELLS // n // SQUARE, 1) * SQUARE, width)
+    tile = aligned_empty((step, n), values.dtype)
+    words = aligned_empty((step, n), np.uint32 if n <= NARROW_WORD_ROWS else np.uint64)
     starts = np.arange(width + 1) * n
     flat_tile, flat_words = tile.ravel(), words.ravel()
     # One read-only, strided array type means one compilation, whatever the caller's array is like.
@@ -206,10 +218,10 @@ def sort_dense(values: np.ndarray) -> Order:
     for left in range(0, width, step):
         part = source[:, left : left + step]
         count = part.shape[1]
-        if abs(part.strides[0]) <= abs(part.strides[1]) or count == 1:
-            tile[:count] = part.T
-        else:
+        if part.strides[1] == part.itemsize and min(n, count) >= SQUARE:
             transpose(part, tile)
+        else:
+            tile[:count] = part.T
         pack_keys(flat_tile, starts[: count + 1], index_bits, flat_words)
         words[:count].sort(axis=1)
         done = slice(left, left + count)

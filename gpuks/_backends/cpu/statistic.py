@@ -13,6 +13,7 @@ from gpuks._native.jit import kernel, subroutine
 from gpuks._native.vectors import maximum, minimum
 
 ZERO_RUN = -1
+LEAD_CHUNK = 1024
 
 
 class Scratch(NamedTuple):
@@ -139,14 +140,28 @@ def several_group_statistic(
 
 
 @subroutine
-def _farthest(entries: np.ndarray, codes: np.ndarray, steps: np.ndarray, lead: int) -> tuple[int, int, int]:
-    """The lead of largest size at a run end, the first entry that has it, and the lead after all entries."""
-    size, best, place = 0, 0, 0
-    for i in range(entries.size):
-        lead += steps[codes[entries[i] & np.uint32(ROW_MASK)]]
-        if abs(lead) & (np.int32(entries[i]) >> 31) > size:
-            size, best, place = abs(lead), lead, i
-    return best, place, lead
+def _farthest(
+    entries: np.ndarray, codes: np.ndarray, steps: np.ndarray, lead: int, leads: np.ndarray
+) -> tuple[int, int]:
+    """The lead of largest size at a run end, and the first entry that has it.
+
+    The running sum is a loop of its own, a chunk at a time, so that the search for the largest vectorises.
+    """
+    best, place = 0, 0
+    for start in range(0, entries.size, LEAD_CHUNK):
+        chunk = entries[start : start + LEAD_CHUNK]
+        for i in range(chunk.size):
+            leads[i] = lead = lead + steps[codes[np.uint32(chunk[i] & ROW_MASK)]]
+        found = 0
+        for i in range(chunk.size):
+            # A lead is below 2**52, which leaves room for its position.
+            found = maximum(
+                found, (abs(leads[i]) * LEAD_CHUNK + (LEAD_CHUNK - 1 - i)) & (np.int32(chunk[i]) >> 31)
+            )
+        if found // LEAD_CHUNK > abs(best):
+            place = LEAD_CHUNK - 1 - found % LEAD_CHUNK
+            best, place = leads[place], start + place
+    return best, place
 
 
 @subroutine
@@ -162,7 +177,7 @@ def _first_value(order: Order, j: int, codes: np.ndarray, n_present: int) -> int
 
 @kernel
 def two_group_statistic(
-    order: Order, codes: np.ndarray, steps: np.ndarray, sizes: np.ndarray, statistic: np.ndarray,
+    order: Order, codes: np.ndarray, steps: np.ndarray, leads: np.ndarray, sizes: np.ndarray, statistic: np.ndarray,
     pair: np.ndarray, place: np.ndarray,
 ) -> None:  # fmt: skip
     """In integers: the lead is the first group's ECDF minus the second's, times both sizes."""
@@ -172,7 +187,7 @@ def two_group_statistic(
         add_weights(entries[end : order.starts[j + 1]], codes, None, -1, sizes[j])
         steps[0], steps[1], steps[2] = sizes[j, 1], -sizes[j, 0], 0
         split = end if zero_at == NO_ZERO_RUN else zero_at
-        best, at, _ = _farthest(entries[start:split], codes, steps, 0)
+        best, at = _farthest(entries[start:split], codes, steps, 0, leads)
         place[j] = start + at
         if zero_at != NO_ZERO_RUN:
             lead = 0  # after the zeros: minus what the rows beyond them add
@@ -180,7 +195,7 @@ def two_group_statistic(
                 lead -= steps[codes[entry & np.uint32(ROW_MASK)]]
             if abs(lead) > abs(best):
                 best, place[j] = lead, ZERO_RUN
-            later, at, _ = _farthest(entries[split:end], codes, steps, lead)
+            later, at = _farthest(entries[split:end], codes, steps, lead, leads)
             if abs(later) > abs(best):
                 best, place[j] = later, split + at
         if best == 0:
