@@ -1,6 +1,6 @@
 // The draws of gpuks/_backends/resampling.py, bit for bit. A thread has one replicate.
 //
-// Both kernels fill a table of (rows, replicates), so that a warp of replicates reads one row in one load.
+// Each kernel fills a table of (rows, replicates), so that a warp of replicates reads one row in one load.
 #include "layout.cuh"
 
 constexpr int THREADS = 64;
@@ -29,6 +29,32 @@ permute_labels(const u16* __restrict__ codes, int n_rows, const int* __restrict_
             const i64 partner = i64(taking_part[t + draw(stream, t, n_taking_part - t)]) * n_replicates + b;
             const u32 cell = table[own];
             table[own] = table[partner], table[partner] = cell;
+        }
+    }
+}
+
+constexpr int URN_GROUPS = 16;
+
+// Draws each sorted position's group from what is left in an urn, which stays in registers.
+// totals: (URN_GROUPS,), the rows in each group and those before it, padded with the number of rows.
+extern "C" __global__ void __launch_bounds__(THREADS, blocks_at(64, THREADS))
+draw_paths(const int* __restrict__ totals, int n_rows, u64 seed, i64 first, int n_replicates,
+           u32* __restrict__ table) {
+    for (i64 b = thread_in_grid(); b < n_replicates; b += threads_in_grid()) {
+        const u64 stream = split_mix(seed, first + b);
+        int remaining[URN_GROUPS];
+#pragma unroll
+        for (int group = 0; group < URN_GROUPS; ++group) remaining[group] = totals[group];
+#pragma unroll 1
+        for (int t = 0; t < n_rows; ++t) {
+            const int ball = draw(stream, t, n_rows - t);
+            u32 drawn = 0;
+#pragma unroll
+            for (int group = 0; group < URN_GROUPS; ++group) {
+                if (ball < remaining[group]) --remaining[group];
+                else ++drawn;
+            }
+            table[i64(t) * n_replicates + b] = drawn | UNIT_WEIGHT;
         }
     }
 }

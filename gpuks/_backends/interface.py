@@ -126,6 +126,6 @@ class Backend(Protocol):
     ) -> np.ndarray:
         """(tests, words) uint32. Bit b is set where permutation b reaches the statistic at a run end.
 
-        Permutation b shuffles the codes of groups of these sizes over the sorted positions.
+        Permutation b is the path that `resampling.draw_paths` gives groups of these sizes.
         """
         ...

@@ -109,7 +109,7 @@ class OracleBackend:
         self, sizes: np.ndarray, statistic: np.ndarray, ties: TiePatterns, seed: int, words: range
     ) -> np.ndarray:
         permutations = np.arange(words.start * PERMUTATIONS_PER_WORD, words.stop * PERMUTATIONS_PER_WORD)
-        paths = resampling.permute_labels(np.repeat(np.arange(sizes.size), sizes), seed, permutations)
+        paths = resampling.draw_paths(sizes, seed, permutations)
         highest, lowest = np.zeros(paths.shape), np.ones(paths.shape)
         for group, size in enumerate(sizes):
             ecdf = (paths == group).cumsum(axis=1) / size

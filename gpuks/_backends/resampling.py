@@ -10,6 +10,8 @@ from gpuks._backends.interface import Groups, Replicates
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
 SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
+# Paths of up to this many groups are drawn from an urn, which needs no memory but costs a step a group.
+URN_GROUPS = 16
 
 
 def _split_mix(state: np.ndarray, counter: np.ndarray) -> np.ndarray:
@@ -33,6 +35,19 @@ def permute_labels(codes: np.ndarray, seed: int, replicates: np.ndarray) -> np.n
     for t, step in enumerate(_draw(seed, replicates, np.arange(codes.size, 0, -1)).T):
         shuffled[each, t], shuffled[each, t + step] = shuffled[each, t + step], shuffled[each, t]
     return shuffled
+
+
+def draw_paths(sizes: np.ndarray, seed: int, replicates: np.ndarray) -> np.ndarray:
+    """(replicates, rows): the groups of the sorted positions, every arrangement being equally likely."""
+    if sizes.size > URN_GROUPS:
+        return permute_labels(np.repeat(np.arange(sizes.size), sizes), seed, replicates)
+    paths = _draw(seed, replicates, np.arange(sizes.sum(), 0, -1))
+    remaining = np.tile(sizes.cumsum(), (replicates.size, 1))
+    for ball in paths.T:
+        later = ball[:, None] < remaining
+        remaining -= later
+        ball[:] = later.argmax(axis=1)
+    return paths
 
 
 def group_members(groups: Groups) -> tuple[np.ndarray, np.ndarray]:

@@ -3,8 +3,6 @@
 import warnings
 from typing import Any
 
-import numpy as np
-
 from gpuks._engine.job import Findings, Job, MissingCellsError, missing_cells_message
 from gpuks._engine.settings import Settings
 from gpuks._inputs.kinds import is_instance

@@ -66,10 +66,16 @@ def _log_pair_in_stretch(
     """
     most = minimum(stretch, rows)
     ceiling = log_stretch_bound(n1, rows, c, most, table, missed)
-    if ceiling < floor:
+    if ceiling <= floor:
         return ceiling
     mean = stretch * rows / n
     rise = maximum(0.6 * math.sqrt(mean * (1 - rows / n) * (1 - stretch / n)), 1.0)
+    # One high level is often enough to show that a pair cannot matter.
+    high = minimum(mean + 2 * rise * math.sqrt(2 * (ceiling - floor)) + ceiling - floor, most)
+    log_higher = log_upper_tail(stretch, int(high) + 1, rows, n, table)
+    rough = log_add(log_stretch_bound(n1, rows, c, int(high), table, missed), log_higher + ceiling)
+    if rough < floor:
+        return rough
     level, total, log_beyond = math.ceil(mean), -np.inf, 0.0
     while level < most and log_beyond + ceiling > maximum(total - 3, floor):
         log_next = log_upper_tail(stretch, level + 1, rows, n, table)

@@ -19,6 +19,8 @@ LARGEST_WALK_COST = 1e10
 AUTO_STATES = 250_000
 LARGEST_STATES = 50_000_000
 TASKS_PER_THREAD = 8
+# A task gets tests with at least this many rows between them.
+ROWS_PER_TASK = 10_000
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,10 @@ class _Solver:
     ) -> np.ndarray:
         """Interleaved tasks get equal shares of the dear tests. `sizes` is one design, or one a test."""
         precompile.wait()
-        n_tasks = min(TASKS_PER_THREAD * self.workers.count, -(-chosen.size // 16))
+        n_tasks = min(
+            TASKS_PER_THREAD * self.workers.count,
+            -(-chosen.size // max(ROWS_PER_TASK // sizes.sum(axis=-1).max(initial=1), 1)),
+        )
         ties = self.tests.ties
 
         def task(start: int) -> np.ndarray:

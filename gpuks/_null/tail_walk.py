@@ -12,7 +12,15 @@ import numpy as np
 
 from gpuks._native.jit import subroutine
 from gpuks._native.vectors import DOUBLES, is_set, lane_numbers, load, maximum, minimum, store
-from gpuks._null.binomial import PAD, binomial_row, convolve, hypergeometric_ratio, log_hypergeometric, share
+from gpuks._null.binomial import (
+    PAD,
+    TABLE_ROWS,
+    binomial_row,
+    convolve,
+    hypergeometric_ratio,
+    log_hypergeometric,
+    share,
+)
 
 # A cell this much less likely than the likeliest exit cannot move the sum.
 LOG_NEGLIGIBLE = -42.0
@@ -72,19 +80,41 @@ def _last_likely(t: int, k: int, n1: int, n: int, log_weight: float) -> int:
 
 
 @subroutine
+def _log_ratio(t: int, k: int, end: int, new_k: int, n1: int, n: int) -> float:
+    """From the log-probability of (t, k) to that of a cell a few rows on: cheaper than Loader's form."""
+    above = below = 1.0
+    while t < end:
+        left, taken = (n1 - k, k) if k < new_k else (n - n1 - t + k, t - k)
+        above, below = above * ((t + 1) / (n - t)) * left, below * (taken + 1)
+        t, k = t + 1, k + (k < new_k)
+    return math.log(above / below)
+
+
+@subroutine
 def log_exit_probability(
     n1: int, n: int, gates: np.ndarray, n_gates: int, two_sided: bool, table: np.ndarray, edges: np.ndarray,
     cells: np.ndarray, span: int, stop: np.ndarray,
 ) -> float:  # fmt: skip
     """Scratch space: `edges` has two lines as long as the gates, and `cells` six times `span`."""
-    peak = -np.inf
-    for gate in range(n_gates):
-        end = np.int64(gates[0, gate])
-        edges[0, gate] = log_hypergeometric(end, gates[2, gate] + 1, n1, n, table)
-        edges[1, gate] = log_hypergeometric(end, gates[1, gate] - 1, n1, n, table) if two_sided else -np.inf
-        peak = maximum(peak, maximum(edges[0, gate], edges[1, gate]))
-        if is_set(stop):
-            return 0.0
+    peak = edge = -np.inf
+    for side in range(2):
+        t = k = 0
+        for gate in range(n_gates):
+            end, outside = np.int64(gates[0, gate]), gates[2 - side, gate] + 1 - 2 * side
+            if side and not two_sided:
+                edge = -np.inf
+            elif (
+                n > TABLE_ROWS
+                and gate % 256
+                and edge > -np.inf
+                and 0 <= outside - k <= end - t <= STEPPED_RUN
+            ):
+                edge += _log_ratio(t, k, end, outside, n1, n)
+            else:
+                edge = log_hypergeometric(end, outside, n1, n, table)
+            edges[side, gate], peak, t, k = edge, maximum(peak, edge), end, outside
+            if is_set(stop):
+                return 0.0
 
     below = 0.0 if two_sided else 1.0
     source, target, spare = PAD, span + PAD, 2 * span + PAD

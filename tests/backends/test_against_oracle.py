@@ -81,7 +81,7 @@ def test_integers_are_compared_as_integers(backend):
     check_statistic(backend, values, make_groups(rng, 100, 3))
 
 
-@pytest.mark.parametrize("sizes", [[1, 6], [20, 31], [3, 9, 9, 30], list(range(1, 41))])
+@pytest.mark.parametrize("sizes", [[1, 6], [20, 31], [3, 9, 9, 30], [9] * 16, [9] * 17, list(range(1, 41))])
 def test_exceedances(backend, sizes):
     rng, sizes = np.random.default_rng(3), np.array(sizes)
     groups = Groups(rng.permutation(np.repeat(np.arange(sizes.size), sizes)).astype(np.uint16), sizes.size)

@@ -5,6 +5,7 @@ from scipy import stats
 
 from gpuks._backends import resampling
 from gpuks._backends.interface import Groups
+from tests.reference import arrangements
 
 
 def test_the_generator_is_split_mix():
@@ -22,6 +23,14 @@ def test_every_permutation_is_equally_likely():
     shuffled = resampling.permute_labels(np.arange(5), 7, np.arange(60_000))
     counts = np.unique(shuffled, axis=0, return_counts=True)[1]
     assert counts.size == math.factorial(5)
+    assert stats.chisquare(counts).pvalue > 0.001
+
+
+def test_every_path_from_the_urn_is_equally_likely():
+    paths, counts = np.unique(
+        resampling.draw_paths(np.array([1, 2, 3]), 7, np.arange(30_000)), axis=0, return_counts=True
+    )
+    assert set(map(tuple, paths.tolist())) == set(arrangements([1, 2, 3]))
     assert stats.chisquare(counts).pvalue > 0.001
 
 

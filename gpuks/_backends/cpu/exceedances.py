@@ -6,85 +6,134 @@ each column's own run ends, with permutations in the vector lanes.
 
 import numpy as np
 
-from gpuks._backends.cpu.resampling import permute_labels
+from gpuks._backends.cpu.resampling import draw, permute_labels, split_mix
 from gpuks._backends.interface import PERMUTATIONS_PER_WORD, TiePatterns
+from gpuks._backends.resampling import URN_GROUPS
 from gpuks._limits import GAP_TOLERANCE
-from gpuks._native.jit import kernel, subroutine
-from gpuks._native.vectors import DOUBLES, at_least, is_set, load, maximum, splat
+from gpuks._native.jit import kernel
+from gpuks._native.vectors import (
+    DOUBLES,
+    aligned_empty,
+    at_least,
+    is_set,
+    load,
+    maximum,
+    minimum,
+    splat,
+    store,
+    where_below,
+)
 
 # A column checks after this many run ends whether every lane that can reach its statistic has.
 RUNS_PER_CHECK = 32
-
-
-@subroutine
-def _path_gaps(
-    path: np.ndarray, inverse: np.ndarray, counts: np.ndarray, highest: np.ndarray, before: np.ndarray
-) -> float:
-    """Leave the gap after each position in `highest`, by the two scans of the statistic; return the largest."""
-    for group in range(counts.size):
-        counts[group] = 0.0
-    top = 0.0
-    for t in range(path.size):
-        count, step = counts[path[t]], inverse[path[t]]
-        counts[path[t]] = count + 1
-        before[t] = count * step
-        ecdf = (count + 1) * step
-        highest[t] = top = ecdf if ecdf > top else top
-    lowest, largest = 1.0, 0.0
-    for back in range(path.size):
-        t = np.uint64(path.size - 1 - back)
-        highest[t] = gap = highest[t] - lowest
-        largest = gap if gap > largest else largest
-        lowest = before[t] if before[t] < lowest else lowest
-    return largest
-
-
-@subroutine
-def _reached(gaps: np.ndarray, run_ends: np.ndarray, limit: float, possible: int) -> int:
-    largest, reached = splat(gaps, 0.0), 0
-    for start in range(0, run_ends.size, RUNS_PER_CHECK):
-        for end in run_ends[start : start + RUNS_PER_CHECK]:
-            largest = maximum(largest, load(gaps, (end - 1) * DOUBLES))
-        reached = at_least(largest, limit)
-        if reached == possible:
-            break
-    return reached
+DRAWS_AT_ONCE = 128
 
 
 @kernel
-def _exceedances(
-    codes: np.ndarray, inverse: np.ndarray, seed: np.uint64, first_permutation: int, statistic: np.ndarray,
-    run_ends: np.ndarray, first: np.ndarray, last: np.ndarray, partners: np.ndarray, path: np.ndarray,
-    counts: np.ndarray, scans: np.ndarray, gaps: np.ndarray, largest: np.ndarray, stop: np.ndarray,
-    out: np.ndarray,
+def urn_gaps(
+    sizes: np.ndarray, seed: np.uint64, first: int, streams: np.ndarray, balls: np.ndarray, urn: np.ndarray,
+    stop: np.ndarray, gaps: np.ndarray, largest: np.ndarray,
 ) -> None:  # fmt: skip
-    """`out` is (tests, bytes). `gaps` is (rows, lanes), or empty if no column has ties."""
-    for batch in range(out.shape[1]):
-        for lane in range(DOUBLES):
-            permute_labels(codes, seed, first_permutation + batch * DOUBLES + lane, partners, path)
-            largest[lane] = _path_gaps(path, inverse, counts, scans[0], scans[1])
-            for t in range(gaps.shape[0]):
-                gaps[t, lane] = scans[0, t]
-            if is_set(stop):
-                return
-        for test in range(statistic.size):
-            limit = statistic[test] - GAP_TOLERANCE
-            reached = at_least(load(largest, 0), limit)
-            if reached and first[test] < last[test]:
-                reached = _reached(gaps, run_ends[first[test] : last[test]], limit, reached)
-            out[test, batch] = reached
+    """For a few groups: draws the paths too in the lanes. The shares left in the urn differ as the ECDFs do.
+
+    `urn` is (groups, 2, lanes): what is left of each group and those before it, and one over its size.
+    """
+    n = 0
+    for group in range(sizes.size):
+        n += sizes[group]
+        store(urn, 2 * group * DOUBLES, splat(urn, n))
+        store(urn, (2 * group + 1) * DOUBLES, splat(urn, 1 / sizes[group]))
+    for i in range(streams.size):
+        streams[i] = split_mix(seed, first + i % DOUBLES)
+    zero = widest = splat(urn, 0.0)
+    for start in range(0, n, DRAWS_AT_ONCE):
+        for i in range(streams.size):
+            t = start + i // DOUBLES
+            balls[i] = np.int32(draw(streams[i], t, n - t))
+        for t in range(start, minimum(start + DRAWS_AT_ONCE, n)):
+            ball = load(balls, (t - start) * DOUBLES)
+            earlier, highest, lowest = zero, zero, splat(urn, 1.0)
+            at = 0
+            while at < urn.size:
+                total = load(urn, at)
+                total = where_below(ball, total, total - 1.0, total)
+                store(urn, at, total)
+                left = (total - earlier) * load(urn, at + DOUBLES)
+                earlier, highest, lowest = total, maximum(highest, left), minimum(lowest, left)
+                at += 2 * DOUBLES
+            widest = maximum(widest, highest - lowest)
+            if gaps.size:
+                store(gaps, t * DOUBLES, highest - lowest)
+        if is_set(stop):
+            return
+    store(largest, 0, widest)
+
+
+@kernel
+def shuffled_gaps(
+    codes: np.ndarray, inverse: np.ndarray, seed: np.uint64, first: int, partners: np.ndarray, path: np.ndarray,
+    counts: np.ndarray, highest: np.ndarray, before: np.ndarray, gaps: np.ndarray, largest: np.ndarray,
+) -> None:  # fmt: skip
+    """For many groups: a lane at a time, by the two scans of the statistic."""
+    for lane in range(DOUBLES):
+        permute_labels(codes, seed, first + lane, partners, path)
+        for group in range(counts.size):
+            counts[group] = 0.0
+        top = 0.0
+        for t in range(path.size):
+            count, step = counts[path[t]], inverse[path[t]]
+            counts[path[t]] = count + 1
+            before[t] = count * step
+            highest[t] = top = maximum((count + 1) * step, top)
+        lowest, widest = 1.0, 0.0
+        for back in range(path.size):
+            at = np.uint64(path.size - 1 - back)
+            highest[at] = gap = highest[at] - lowest
+            lowest, widest = minimum(before[at], lowest), maximum(gap, widest)
+        largest[lane] = widest
+        for t in range(gaps.shape[0]):
+            gaps[t, lane] = highest[t]
+
+
+@kernel
+def read_gaps(
+    gaps: np.ndarray, largest: np.ndarray, statistic: np.ndarray, run_ends: np.ndarray, first: np.ndarray,
+    last: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    """Sets a bit of each test's byte for each lane that reaches its statistic at one of its run ends."""
+    for test in range(statistic.size):
+        limit, run, end = statistic[test] - GAP_TOLERANCE, first[test], last[test]
+        possible = at_least(load(largest, 0), limit)
+        reached = possible if run == end else 0
+        while run < end and reached != possible:
+            widest, check = splat(gaps, 0.0), minimum(run + RUNS_PER_CHECK, end)
+            while run < check:
+                widest = maximum(widest, load(gaps, (run_ends[np.uint64(run)] - 1) * DOUBLES))
+                run += 1
+            reached |= at_least(widest, limit)
+        out[test] = reached
 
 
 def exceedances(
     sizes: np.ndarray, statistic: np.ndarray, ties: TiePatterns, seed: int, words: range, stop: np.ndarray
 ) -> np.ndarray:
-    codes = np.repeat(np.arange(sizes.size, dtype=np.uint16), sizes)
-    n = codes.size
-    gaps = np.empty((n if (ties.first < ties.last).any() else 0, DOUBLES))
-    out = np.empty((statistic.size, len(words) * PERMUTATIONS_PER_WORD // DOUBLES), np.uint8)
-    _exceedances(
-        codes, 1 / sizes, np.uint64(seed), words.start * PERMUTATIONS_PER_WORD, statistic, ties.run_ends,
-        ties.first, ties.last, np.empty(n, np.uint32), np.empty_like(codes), np.empty(sizes.size),
-        np.empty((2, n)), gaps, np.empty(DOUBLES), stop, out,
-    )  # fmt: skip
-    return out.view("<u4")
+    n, state = int(sizes.sum()), np.uint64(seed)
+    # Without ties only each path's largest gap is read.
+    gaps = aligned_empty((n if (ties.first < ties.last).any() else 0, DOUBLES), np.float64)
+    largest = np.empty(DOUBLES)
+    if sizes.size <= URN_GROUPS:
+        streams, balls = (aligned_empty((DRAWS_AT_ONCE * DOUBLES,), kind) for kind in (np.uint64, np.float64))
+        fill, given = urn_gaps, [sizes]
+        scratch = [streams, balls, aligned_empty((sizes.size, 2, DOUBLES), np.float64), stop]
+    else:
+        codes = np.repeat(np.arange(sizes.size, dtype=np.uint16), sizes)
+        fill, given = shuffled_gaps, [codes, 1 / sizes]
+        scratch = [np.empty(n, np.uint32), np.empty_like(codes), np.empty(sizes.size), *np.empty((2, n))]
+    batches = range(words.start * PERMUTATIONS_PER_WORD, words.stop * PERMUTATIONS_PER_WORD, DOUBLES)
+    out = np.empty((len(batches), statistic.size), np.uint8)
+    for first, line in zip(batches, out, strict=True):
+        if stop[0]:
+            raise KeyboardInterrupt
+        fill(*given, state, first, *scratch, gaps, largest)
+        read_gaps(gaps, largest, statistic, ties.run_ends, ties.first, ties.last, line)
+    return np.ascontiguousarray(out.T).view("<u4")

@@ -7,7 +7,7 @@ from gpuks._native.jit import kernel, subroutine
 
 
 @subroutine
-def _split_mix(state: np.uint64, counter: int) -> np.uint64:
+def split_mix(state: np.uint64, counter: int) -> np.uint64:
     z = state + np.uint64(counter + 1) * GOLDEN
     z = (z ^ (z >> np.uint64(30))) * FIRST_MULTIPLIER
     z = (z ^ (z >> np.uint64(27))) * SECOND_MULTIPLIER
@@ -15,8 +15,8 @@ def _split_mix(state: np.uint64, counter: int) -> np.uint64:
 
 
 @subroutine
-def _draw(stream: np.uint64, counter: int, bound: int) -> np.uint64:
-    return ((_split_mix(stream, counter) >> np.uint64(27)) * np.uint64(bound)) >> np.uint64(37)
+def draw(stream: np.uint64, counter: int, bound: int) -> np.uint64:
+    return ((split_mix(stream, counter) >> np.uint64(27)) * np.uint64(bound)) >> np.uint64(37)
 
 
 @subroutine
@@ -24,10 +24,10 @@ def permute_labels(
     codes: np.ndarray, seed: np.uint64, replicate: int, partners: np.ndarray, out: np.ndarray
 ) -> None:
     """The draws come first, in a loop of their own that vectorises."""
-    stream, n = _split_mix(seed, replicate), codes.size
+    stream, n = split_mix(seed, replicate), codes.size
     for t in range(n):
         out[t] = codes[t]
-        partners[t] = np.uint64(t) + _draw(stream, t, n - t)
+        partners[t] = np.uint64(t) + draw(stream, t, n - t)
     for t in range(n):
         out[t], out[partners[t]] = out[partners[t]], out[t]
 
@@ -50,7 +50,7 @@ def bootstrap_weights(
 ) -> None:
     """`codes` are those of the rows that take part. `out` is (replicates, rows) and starts at zero."""
     for b in range(out.shape[0]):
-        stream = _split_mix(seed, first + b)
+        stream = split_mix(seed, first + b)
         for t in range(codes.size):
             start, end = starts[codes[t]], starts[codes[t] + 1]
-            out[b, members[start + np.int64(_draw(stream, t, end - start))]] += 1
+            out[b, members[start + np.int64(draw(stream, t, end - start))]] += 1

@@ -10,7 +10,7 @@ from gpuks._backends.cuda.queue import Queue
 from gpuks._backends.cuda.sort_columns import DeviceColumns
 from gpuks._backends.cuda.variants import Variant
 from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Groups, Replicates, TiePatterns
-from gpuks._backends.resampling import group_members
+from gpuks._backends.resampling import URN_GROUPS, group_members
 from gpuks._limits import GAP_TOLERANCE
 
 # Kernels with one long-running thread a replicate have small blocks, which spread over the device.
@@ -80,14 +80,24 @@ def successive_maxima(
     )
 
 
+def _draw_paths(queue: Queue, sizes: np.ndarray, seed: int, first: int, count: int) -> Pointer:
+    if sizes.size > URN_GROUPS:
+        groups = Groups(np.repeat(np.arange(sizes.size, dtype=np.uint16), sizes), sizes.size)
+        return draw_table(queue, Replicates("permutation", groups, seed, count), first, count)
+    totals = np.pad(sizes, (0, URN_GROUPS - sizes.size)).cumsum()
+    table = queue.empty(totals[-1] * count, np.uint32)
+    queue.launch(
+        Variant.of("resampling"), "draw_paths", queue.blocks_for(count, SERIAL_THREADS), SERIAL_THREADS,
+        queue.upload(totals, np.int32), int(totals[-1]), np.uint64(seed), np.int64(first), count, table,
+    )  # fmt: skip
+    return table
+
+
 def exceedances(
     queue: Queue, sizes: np.ndarray, statistic: np.ndarray, ties: TiePatterns, seed: int, words: range
 ) -> np.ndarray:
-    groups = Groups(np.repeat(np.arange(sizes.size, dtype=np.uint16), sizes), sizes.size)
-    n, count = groups.codes.size, len(words) * PERMUTATIONS_PER_WORD
-    paths = draw_table(
-        queue, Replicates("permutation", groups, seed, count), words.start * PERMUTATIONS_PER_WORD, count
-    )
+    n, count = int(sizes.sum()), len(words) * PERMUTATIONS_PER_WORD
+    paths = _draw_paths(queue, sizes, seed, words.start * PERMUTATIONS_PER_WORD, count)
     gaps, largest = queue.empty(n * count, np.float64), queue.empty(count, np.float64)
     variant, out = Variant.of("exceedances"), queue.empty(statistic.size * len(words), np.uint32)
     queue.launch(
