@@ -116,6 +116,8 @@ _define_operator(operator.add, "add")
 _define_operator(operator.iadd, "add")
 _define_operator(operator.sub, "sub")
 _define_operator(operator.mul, "mul")
+_define_operator(operator.xor, "xor")
+_define_operator(operator.rshift, "lshr")
 
 
 def _extreme(relation: str) -> Any:
@@ -187,6 +189,15 @@ def _lane_shift(by: int) -> Any:
 
 
 shift_up, shift_down = _lane_shift(1), _lane_shift(-1)
+
+
+@intrinsic
+def to_doubles(_: Any, vector: Any) -> Any:
+    """From 64-bit integers below 2**63."""
+    doubles = Vector(types.float64)
+    return doubles(vector), lambda context, builder, signature, args: builder.sitofp(
+        args[0], context.get_value_type(doubles)
+    )
 
 
 @intrinsic

@@ -21,17 +21,16 @@ from gpuks._native.vectors import (
     minimum,
     splat,
     store,
-    where_below,
+    to_doubles,
 )
 
 # A column checks after this many run ends whether every lane that can reach its statistic has.
 RUNS_PER_CHECK = 32
-DRAWS_AT_ONCE = 128
 
 
 @kernel
 def urn_gaps(
-    sizes: np.ndarray, seed: np.uint64, first: int, streams: np.ndarray, balls: np.ndarray, urn: np.ndarray,
+    sizes: np.ndarray, seed: np.uint64, first: int, streams: np.ndarray, urn: np.ndarray,
     stop: np.ndarray, gaps: np.ndarray, largest: np.ndarray,
 ) -> None:  # fmt: skip
     """For a few groups: draws the paths too in the lanes. The shares left in the urn differ as the ECDFs do.
@@ -43,27 +42,25 @@ def urn_gaps(
         n += sizes[group]
         store(urn, 2 * group * DOUBLES, splat(urn, n))
         store(urn, (2 * group + 1) * DOUBLES, splat(urn, 1 / sizes[group]))
-    for i in range(streams.size):
-        streams[i] = split_mix(seed, first + i % DOUBLES)
+    for lane in range(DOUBLES):
+        streams[lane] = split_mix(seed, first + lane)
     zero = widest = splat(urn, 0.0)
-    for start in range(0, n, DRAWS_AT_ONCE):
-        for i in range(streams.size):
-            t = start + i // DOUBLES
-            balls[i] = np.int32(draw(streams[i], t, n - t))
-        for t in range(start, minimum(start + DRAWS_AT_ONCE, n)):
-            ball = load(balls, (t - start) * DOUBLES)
-            earlier, highest, lowest = zero, zero, splat(urn, 1.0)
-            at = 0
-            while at < urn.size:
-                total = load(urn, at)
-                total = where_below(ball, total, total - 1.0, total)
-                store(urn, at, total)
-                left = (total - earlier) * load(urn, at + DOUBLES)
-                earlier, highest, lowest = total, maximum(highest, left), minimum(lowest, left)
-                at += 2 * DOUBLES
-            widest = maximum(widest, highest - lowest)
-            if gaps.size:
-                store(gaps, t * DOUBLES, highest - lowest)
+    stream = load(streams, 0)
+    for t in range(n):
+        ball = to_doubles(draw(stream, t, n - t))
+        earlier, highest, lowest = zero, zero, splat(urn, 1.0)
+        at = 0
+        while at < urn.size:
+            total = load(urn, at)
+            # One less if the ball is below it. A select would become a masked store, which is slow to reread.
+            total = maximum(minimum(ball, total), total - 1.0)
+            store(urn, at, total)
+            left = (total - earlier) * load(urn, at + DOUBLES)
+            earlier, highest, lowest = total, maximum(highest, left), minimum(lowest, left)
+            at += 2 * DOUBLES
+        widest = maximum(widest, highest - lowest)
+        if gaps.size:
+            store(gaps, t * DOUBLES, highest - lowest)
         if is_set(stop):
             return
     store(largest, 0, widest)
@@ -122,9 +119,8 @@ def exceedances(
     gaps = aligned_empty((n if (ties.first < ties.last).any() else 0, DOUBLES), np.float64)
     largest = np.empty(DOUBLES)
     if sizes.size <= URN_GROUPS:
-        streams, balls = (aligned_empty((DRAWS_AT_ONCE * DOUBLES,), kind) for kind in (np.uint64, np.float64))
         fill, given = urn_gaps, [sizes]
-        scratch = [streams, balls, aligned_empty((sizes.size, 2, DOUBLES), np.float64), stop]
+        scratch = [np.empty(DOUBLES, np.uint64), aligned_empty((sizes.size, 2, DOUBLES), np.float64), stop]
     else:
         codes = np.repeat(np.arange(sizes.size, dtype=np.uint16), sizes)
         fill, given = shuffled_gaps, [codes, 1 / sizes]

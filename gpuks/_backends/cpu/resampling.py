@@ -1,5 +1,7 @@
 """The random draws of `gpuks._backends.resampling`, compiled."""
 
+from typing import Any
+
 import numpy as np
 
 from gpuks._backends.resampling import FIRST_MULTIPLIER, GOLDEN, SECOND_MULTIPLIER
@@ -7,7 +9,8 @@ from gpuks._native.jit import kernel, subroutine
 
 
 @subroutine
-def split_mix(state: np.uint64, counter: int) -> np.uint64:
+def split_mix(state: Any, counter: int) -> Any:
+    """`state` is a uint64 or a vector of them, here and in `draw`."""
     z = state + np.uint64(counter + 1) * GOLDEN
     z = (z ^ (z >> np.uint64(30))) * FIRST_MULTIPLIER
     z = (z ^ (z >> np.uint64(27))) * SECOND_MULTIPLIER
@@ -15,7 +18,7 @@ def split_mix(state: np.uint64, counter: int) -> np.uint64:
 
 
 @subroutine
-def draw(stream: np.uint64, counter: int, bound: int) -> np.uint64:
+def draw(stream: Any, counter: int, bound: int) -> Any:
     return ((split_mix(stream, counter) >> np.uint64(27)) * np.uint64(bound)) >> np.uint64(37)
 
 
