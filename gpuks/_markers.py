@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpuks._backends.interface import Groups
+from gpuks._backends.interface import Contrasts
 from gpuks._engine.job import Findings, Job
 from gpuks._engine.settings import Settings, check_choice
 from gpuks._engine.study import Study
@@ -106,11 +106,10 @@ def choose_groups(study: Study, groups: Any, reference: Any) -> tuple[list[int],
 
 def marker_job(study: Study, codes: Sequence[int], against: int | None, calibration: Calibration) -> Job:
     """In each contrast the tested group is 0, the other side 1, and rows that take no part 2."""
-    sides = np.full(study.groups.count + 1, 2, np.uint16)
-    sides[slice(-1) if against is None else against] = 1
-    each = np.arange(sides.size)
-    contrasts = tuple(Groups(np.where(each == code, 0, sides)[study.groups.codes], 2) for code in codes)
-    return Job(study.groups, contrasts, calibration)
+    sides = np.full((len(codes), study.groups.count + 1), 2, np.uint16)
+    sides[:, slice(-1) if against is None else against] = 1
+    sides[np.arange(len(codes)), codes] = 0
+    return Job(study.groups, Contrasts(study.groups, sides), calibration)
 
 
 def markers_result(

@@ -30,6 +30,18 @@ class Groups:
         return np.flatnonzero(self.codes < self.count)
 
 
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """Two-group comparisons of whole groups. `sides[c, g]` is group g's code in contrast c: 0, 1, or 2 for neither."""
+
+    groups: Groups
+    sides: np.ndarray  # (contrasts, groups + 1) uint16
+
+    @cached_property
+    def each(self) -> tuple[Groups, ...]:
+        return tuple(Groups(own[self.groups.codes], 2) for own in self.sides)
+
+
 @dataclass(frozen=True)
 class TiePatterns:
     """For column j, run_ends[first[j]:last[j]] counts the rows up to the end of each run of ties.
@@ -92,6 +104,10 @@ class SortedBlock(Protocol):
     """A block of columns on a backend. Each is sorted once, however many primitives read it."""
 
     def statistic(self, groups: Groups) -> Gaps: ...
+
+    def contrast_statistics(self, contrasts: Contrasts) -> list[Gaps]:
+        """The `statistic` of each contrast, except that its `location` may be left empty."""
+        ...
 
     def tie_patterns(self, groups: Groups) -> TiePatterns: ...
 

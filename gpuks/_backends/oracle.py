@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from gpuks._backends import resampling
-from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Gaps, Groups, Maxima, Replicates, TiePatterns
+from gpuks._backends.interface import (
+    PERMUTATIONS_PER_WORD,
+    Contrasts,
+    Gaps,
+    Groups,
+    Maxima,
+    Replicates,
+    TiePatterns,
+)
 from gpuks._limits import GAP_TOLERANCE
 
 # Replicates are evaluated in batches of about this many cells.
@@ -64,6 +72,9 @@ class OracleBlock:
             lowest, highest = (Fraction(int(counts[0, run, g]), int(sizes[j, g])) for g in pair[j])
             statistic[j] = float(highest - lowest)
         return Gaps(statistic, pair, location, None if (sizes == groups.sizes).all() else sizes)
+
+    def contrast_statistics(self, contrasts: Contrasts) -> list[Gaps]:
+        return [self.statistic(groups) for groups in contrasts.each]
 
     def tie_patterns(self, groups: Groups) -> TiePatterns:
         patterns = [

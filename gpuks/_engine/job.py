@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpuks._backends.interface import Groups, Replicates
+from gpuks._backends.interface import Contrasts, Groups, Replicates
 from gpuks._null import maxt
 from gpuks._null.calibration import Calibration
 
@@ -16,7 +16,7 @@ from gpuks._null.calibration import Calibration
 class Job:
     groups: Groups
     # Groupings to compare instead of `groups` itself, all from the same sort.
-    contrasts: tuple[Groups, ...] = ()
+    contrasts: Contrasts | None = None
     calibration: Calibration | None = None
     permutations: Replicates | None = None  # for maxT
     bootstrap: Replicates | None = None
@@ -27,7 +27,7 @@ class Job:
 
     @property
     def comparisons(self) -> tuple[Groups, ...]:
-        return self.contrasts or (self.groups,)
+        return (self.groups,) if self.contrasts is None else self.contrasts.each
 
     @property
     def n_replicates(self) -> int:

@@ -51,7 +51,9 @@ def _refuse_missing(block: SortedBlock, groups: Groups, start: int) -> None:
 def _measure(backend: Backend, job: Job, allow_missing: bool, slab: Slab, left: int, right: int) -> Measured:
     values, ranked = slab.block(left, right)
     block = backend.sort(values)
-    gaps = [block.statistic(groups) for groups in job.comparisons]
+    gaps = (
+        [block.statistic(job.groups)] if job.contrasts is None else block.contrast_statistics(job.contrasts)
+    )
     if not allow_missing and any(own.sizes is not None for own in gaps):
         _refuse_missing(block, job.groups, slab.start + left)
     observed = gaps[0].statistic
@@ -60,7 +62,7 @@ def _measure(backend: Backend, job: Job, allow_missing: bool, slab: Slab, left: 
         "statistic": np.column_stack([own.statistic for own in gaps]),
         "pair": np.stack([own.pair for own in gaps], axis=1),
     }
-    if not job.contrasts:
+    if job.contrasts is None:
         arrays["location"] = read_locations(gaps[0].location, defined, slab.start + left, ranked)
         sizes = job.groups.sizes[None] if gaps[0].sizes is None else gaps[0].sizes
         smallest = sizes.min(axis=1, where=sizes > 0, initial=job.groups.codes.size)

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from gpuks._backends.choice import choose_backend
-from gpuks._backends.interface import Groups, Replicates
+from gpuks._backends.interface import Contrasts, Groups, Replicates
 from tests.data import awkward_columns, labels_for
 
 
@@ -70,6 +70,22 @@ def test_sparse_columns_of_every_length_in_one_block(backend, n_groups):
         [rng.permutation(np.r_[rng.normal(size=m).round(2) + 0.001, np.zeros(n - m)]) for m in stored]
     )
     check_statistic(backend, sparse.csc_matrix(values), make_groups(rng, n, n_groups))
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sparse.csc_matrix])
+@pytest.mark.parametrize("n", [12, 200])
+def test_contrast_statistics(backend, layout, n):
+    rng = np.random.default_rng(n)
+    values = layout(
+        rng.permutation(np.hstack([awkward_columns(rng, n), awkward_columns(rng, n, missing=True)]), axis=1)
+    )
+    sides = np.array([[*rng.permutation([0, 1, *rng.integers(0, 3, 3)]), 2] for _ in range(11)], np.uint16)
+    contrasts = Contrasts(make_groups(rng, n, 5, dropped=0.1), sides)
+    results = (open_backend(name).sort(values).contrast_statistics(contrasts) for name in (backend, "numpy"))
+    for found, wanted in zip(*results, strict=True):
+        np.testing.assert_array_equal(found.statistic, wanted.statistic)
+        np.testing.assert_array_equal(found.pair[wanted.statistic >= 0], wanted.pair[wanted.statistic >= 0])
+        np.testing.assert_array_equal(found.sizes, wanted.sizes)
 
 
 def test_integers_are_compared_as_integers(backend):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuks._backends.cpu import replicate_statistics as replicate_kernels
+from gpuks._backends.cpu.contrast_statistics import contrast_statistics
 from gpuks._backends.cpu.exceedances import exceedances
 from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK
 from gpuks._backends.cpu.replicate_tables import BATCH, ReplicateTables
@@ -18,7 +19,8 @@ from gpuks._backends.cpu.statistic import (
     two_group_statistic,
 )
 from gpuks._backends.cpu.tie_patterns import tie_patterns
-from gpuks._backends.interface import Gaps, Groups, Maxima, Replicates, TiePatterns
+from gpuks._backends.interface import Contrasts, Gaps, Groups, Maxima, Replicates, TiePatterns
+from gpuks._native.vectors import DOUBLES, aligned_empty
 
 # With more groups, a scalar pass over all of them beats a vector pass for each pair.
 PAIRWISE_GROUPS = 12
@@ -55,6 +57,23 @@ class CpuBlock:
             location[listed] = self._values.data[self._positions[place[listed]]]
         complete = self._complete.all() or (sizes[:, :-1] == groups.sizes).all()
         return Gaps(statistic, pair, location, None if complete else sizes[:, :-1])
+
+    def contrast_statistics(self, contrasts: Contrasts) -> list[Gaps]:
+        groups, found = contrasts.groups, []
+        totals, steps = np.r_[groups.sizes, 0], aligned_empty((groups.count + 1, DOUBLES), np.float64)
+        for first in range(0, len(contrasts.sides), DOUBLES):
+            own = contrasts.sides.take(range(first, first + DOUBLES), axis=0, mode="clip").T
+            sides = np.ascontiguousarray(np.stack([own == 0, own == 1], axis=1), np.float64)
+            sizes, leads = np.empty((self._width, 2, DOUBLES)), np.empty((self._width, DOUBLES))
+            contrast_statistics(self._order, groups.codes, sides, totals, totals.copy(), steps, sizes, leads)
+            with np.errstate(invalid="ignore"):
+                statistic = np.abs(leads) / sizes.prod(axis=1)
+            pair = np.stack([leads > 0, leads <= 0], axis=1).astype(np.int32)
+            complete = (sizes == np.tensordot(totals, sides, 1)).all(axis=(0, 1))
+            for lane in range(min(DOUBLES, len(contrasts.sides) - first)):
+                own_sizes = None if complete[lane] else sizes[..., lane].astype(np.int64)
+                found.append(Gaps(statistic[:, lane], pair[..., lane], np.empty(0), own_sizes))
+        return found
 
     def tie_patterns(self, groups: Groups) -> TiePatterns:
         order, counts = self._order, np.zeros(self._width, np.int64)

@@ -12,7 +12,15 @@ from gpuks._backends.cuda.layout import REPLICATES_PER_THREAD, WARP_THREADS
 from gpuks._backends.cuda.queue import Queue
 from gpuks._backends.cuda.sort_columns import DeviceColumns
 from gpuks._backends.cuda.variants import Variant
-from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Gaps, Groups, Maxima, Replicates, TiePatterns
+from gpuks._backends.interface import (
+    PERMUTATIONS_PER_WORD,
+    Contrasts,
+    Gaps,
+    Groups,
+    Maxima,
+    Replicates,
+    TiePatterns,
+)
 
 # Device bytes for a cell at worst: its value, key and entry, and two copies of key and position in a long sort.
 CELL_BYTES = 48
@@ -30,6 +38,9 @@ class CudaBlock:
 
     def statistic(self, groups: Groups) -> Gaps:
         return self._columns.statistic(groups)
+
+    def contrast_statistics(self, contrasts: Contrasts) -> list[Gaps]:
+        return [self.statistic(groups) for groups in contrasts.each]
 
     def tie_patterns(self, groups: Groups) -> TiePatterns:
         block, queue = self._columns, self._queue
