@@ -1,0 +1,1 @@
+"""Speed and memory against peers. `python -m bench --help` says how to run it."""

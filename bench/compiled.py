@@ -1,0 +1,116 @@
+"""What the compilers make of the kernels: `python -m bench.compiled` rewrites those tables in docs/.
+
+It needs a CUDA extra and nvdisasm (the package nvidia-cuda-nvdisasm), but no GPU.
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sysconfig
+import tempfile
+from collections import Counter, defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from bench.report import describe_machine, replace_section, table
+
+
+def _span(values):
+    return f"{min(values):,}" if min(values) == max(values) else f"{min(values):,} to {max(values):,}"
+
+
+def _instructions(cubin):
+    """Each kernel's SASS opcodes."""
+    tool = shutil.which("nvdisasm") or next(Path(sysconfig.get_path("purelib")).glob("nvidia/**/nvdisasm"))
+    with tempfile.NamedTemporaryFile() as file:
+        Path(file.name).write_bytes(cubin)
+        text = subprocess.check_output([tool, "--print-code", file.name], text=True)
+    sections = re.findall(r"(?s)\n\.text\.(\w+):(.*?)(?=\n\.text\.|\Z)", text)
+    return {name: re.findall(r"\*/\s+(?:@!?U?P\d+\s+)?([A-Z][\w.]*)", body) for name, body in sections}
+
+
+def cuda_kernels():
+    from gpuks._backends.cuda.compiler import nvrtc_version
+    from gpuks._backends.cuda.variants import all_variants
+    from tests.backends.cuda.resources import ARCHITECTURES, kernel_resources
+
+    resources, code = defaultdict(list), defaultdict(list)
+    for variant in all_variants():
+        for architecture in ARCHITECTURES:
+            found, cubin = kernel_resources(variant, architecture)
+            for name, own in found.items():
+                resources[name].append(own)
+            for name, opcodes in _instructions(cubin).items() if architecture == "sm_80" else ():
+                code[name].append(opcodes)
+    rows = []
+    for name, own in resources.items():
+        counts = [
+            _span([sum(bool(re.match(kind, opcode)) for opcode in opcodes) for opcodes in code[name]])
+            for kind in (".", "LDG", r"D(ADD|MUL|FMA|SETP)")
+        ]
+        rows.append([f"`{name}`", *(_span(values) for values in zip(*own, strict=True)), *counts])
+    header = [
+        "Kernel",
+        "Registers",
+        "Shared bytes",
+        "Spilled bytes",
+        "Instructions",
+        "Global loads",
+        "float64 operations",
+    ]
+    return (
+        f"Written by `python -m bench.compiled` with NVRTC {'.'.join(map(str, nvrtc_version()))}. Ranges are over the variants and "
+        f"{', '.join(ARCHITECTURES)}. The last three columns count instructions in the SASS for sm_80, not executions.\n\n{table(header, rows)}"
+    )
+
+
+def cpu_kernels():
+    import gpuks
+    from gpuks._backends.cpu import (
+        contrast_statistics,
+        exceedances,
+        replicate_statistics,
+        sort_columns,
+        statistic,
+    )
+    from gpuks._null import lattice, two_groups
+
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 16)) + np.outer(np.arange(400) % 2, np.arange(16) == 0)
+    for groups in (2, 4):
+        gpuks.screen(X, np.arange(400) % groups, correction="maxt", n_permutations=99, backend="cpu")
+    gpuks.markers(X, np.arange(400) % 4, backend="cpu")
+    gpuks.ks_test(X[:12], np.arange(12) % 3, backend="cpu")
+    rows = []
+    for kernel in [
+        sort_columns.transpose, sort_columns.pack_keys, sort_columns.resolve_ties, statistic.two_group_statistic,
+        statistic.several_group_statistic, contrast_statistics.contrast_statistics, exceedances.urn_gaps,
+        exceedances.read_gaps, replicate_statistics.two_group_replicates, replicate_statistics.pairwise_replicates,
+        two_groups._bulk_pvalues, two_groups.tail_log_pvalues, lattice._walk_all,
+    ]:  # fmt: skip
+        lines = re.findall(r"\t(v\w+)\t.*%([yz])mm", kernel.inspect_asm(kernel.signatures[0]))
+        work = [
+            (opcode, width) for opcode, width in lines if not re.match("vmov|v.?xorp|v.?broadcast", opcode)
+        ]
+        common = [opcode for opcode, _ in Counter(opcode for opcode, _ in work).most_common(4)]
+        rows.append(
+            [
+                f"`{kernel.__name__}`",
+                *(sum(width == own for _, width in work) for own in "zy"),
+                ", ".join(common) or "scalar",
+            ]
+        )
+    return (
+        f"Written by `python -m bench.compiled` on {describe_machine('numba')}. It counts vector instructions other than "
+        f"moves in each kernel's assembly.\n\n{table(['Kernel', '512-bit', '256-bit', 'Most frequent'], rows)}"
+    )
+
+
+if __name__ == "__main__":
+    replace_section("cuda.md", "Registers and shared memory", cuda_kernels())
+    # Numba keeps no assembly for what it loads from its cache.
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ |= {"NUMBA_CACHE_DIR": cache, "OMP_NUM_THREADS": "1"}
+        replace_section("architecture.md", "Vector instructions", cpu_kernels())

@@ -1,0 +1,40 @@
+"""How far above the exact p-value the bound lies."""
+
+import numpy as np
+
+import gpuks
+from bench import workloads
+from bench.report import table
+
+DEPTHS = [(-1, 0), (-3, -1), (-10, -3), (-50, -10), (-np.inf, -50)]
+
+
+def _row(name, call, X, labels):
+    exact, bound = (call(X, labels, method=method).log10_pvalue.ravel() for method in ("exact", "bound"))
+    assert (bound >= exact).all()
+    factors = [10 ** (bound - exact)[(low < exact) & (exact <= high)] for low, high in DEPTHS]
+    return [
+        name,
+        *(
+            f"{np.median(own):.2f} / {np.quantile(own, 0.95):.2f}" if own.size >= 10 else ""
+            for own in factors
+        ),
+    ]
+
+
+def looseness(repeats):
+    rng, (cells, kinds) = np.random.default_rng(0), workloads.cells(0)
+    dense = np.bincount(cells.indices, minlength=cells.shape[1]) > 5000
+    labels = np.repeat(np.arange(3), [60, 90, 120])
+    raised = rng.random((270, 600)) < 0.1 + np.outer(labels == 1, np.linspace(0, 0.7, 600))
+    normal = rng.normal(size=(270, 600)) + np.outer(labels == 1, np.linspace(0, 2, 600))
+    rows = [
+        _row("`markers` on `cells`, up to 5,000 non-zeros", gpuks.markers, cells[:, ~dense], kinds),
+        _row("`markers` on `cells`, more non-zeros", gpuks.markers, cells[:, dense], kinds),
+        _row("two groups, `unequal`", gpuks.ks_test, *workloads.unequal(0)),
+        _row("two groups, `counts`", gpuks.ks_test, *workloads.counts(0)),
+        _row("groups of 60, 90 and 120, no ties", gpuks.ks_test, normal, labels),
+        _row("the same, mostly zero", gpuks.ks_test, raised * rng.lognormal(size=raised.shape), labels),
+    ]
+    header = ["Exact p-value", "above 0.1", "to 1e-3", "to 1e-10", "to 1e-50", "below"]
+    return f"The bound over the exact value: median / 95th percentile, where there are ten tests or more.\n\n{table(header, rows)}"

@@ -1,0 +1,124 @@
+"""Working memory, in memory and from files. Each case runs in a process of its own, and needs Linux's /proc."""
+
+import math
+import multiprocessing
+import re
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+import gpuks
+from bench import workloads
+from bench.report import seconds, table, timed
+
+BUDGET = 32 << 20
+MIB = 1 << 20
+
+
+def _status(field):
+    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def _measure(X, labels, call, **options):
+    """Seconds, the rise in resident memory at its peak, and the result."""
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _status("VmRSS")
+    time, result = timed(call, X, labels, backend="cpu", **options)
+    return time, _status("VmHWM") - before, result
+
+
+def _in_fresh_process(function, *args):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def _paper():
+    X, labels = workloads.paper(0)
+    gpuks.ks_test(X[:, :16], labels, backend="cpu")
+    return X.nbytes, _measure(X, labels, gpuks.ks_test)[1]
+
+
+def _open(path):
+    if path.suffix == ".npy":
+        return np.load(path, mmap_mode="r")
+    if path.suffix == ".h5":
+        import h5py
+
+        return h5py.File(path)["X"]
+    import anndata
+
+    return anndata.read_h5ad(path, backed="r")
+
+
+def _save(path, X):
+    if path.suffix == ".npy":
+        np.save(path, X)
+    elif path.suffix == ".h5":
+        import h5py
+
+        with h5py.File(path, "w") as file:
+            file["X"] = X
+    else:
+        import anndata
+
+        anndata.AnnData(X).write_h5ad(path)
+
+
+def _screen_file(path, small, labels, options):
+    """The small file loads the same code as the large one, so that only working memory is counted."""
+    gpuks.screen(_open(small), labels, backend="cpu", max_memory=32 * labels.size, **options)
+    time, rise, result = _measure(_open(path), labels, gpuks.screen, max_memory=BUDGET, **options)
+    return time, rise, result.statistic
+
+
+def _from_file(folder, suffix, X, labels, **options):
+    """The file's size, the seconds and the memory."""
+    path, small = Path(folder, "large" + suffix), Path(folder, "small" + suffix)
+    _save(path, X)
+    _save(small, X[:, :48])
+    time, rise, statistic = _in_fresh_process(_screen_file, path, small, labels, options)
+    np.testing.assert_array_equal(statistic, gpuks.ks_statistic(X, labels, backend="cpu"))
+    return path.stat().st_size, time, rise
+
+
+def _mib(size):
+    return f"{size / MIB:,.0f} MiB"
+
+
+def working_memory(repeats):
+    size, rise = _in_fresh_process(_paper)
+    files, growth = [], []
+    with tempfile.TemporaryDirectory() as folder:
+        dense, labels = workloads.shifted(0, (2000, 2000), 9000)
+        counts, kinds = workloads.cells(0, n=60_000, p=7_500)
+        for name, suffix, X, own in [
+            ("`.npy` memory map, row-major", ".npy", dense, labels),
+            ("`.npy` memory map, column-major", ".npy", np.asfortranarray(dense), labels),
+            ("HDF5, row-major", ".h5", dense, labels),
+            ("backed AnnData, CSR", ".h5ad", counts, kinds % 2),
+        ]:
+            stored, time, used = _from_file(folder, suffix, X, own)
+            files.append([name, f"{_mib(stored)} ({stored / BUDGET:.1f} budgets)", _mib(used), seconds(time)])
+        for n, p in [(4000, 3000), (40_000, 3000), (4000, 30_000)]:
+            X, labels = workloads.shifted(0, (n // 2, n // 2), p)
+            runs = [_from_file(folder, ".npy", X, labels)[1:] for _ in range(repeats)]
+            growth.append((n, p, *np.median(runs, axis=0)))
+    first = growth[0]
+    rows = [
+        [
+            f"{n:,} x {p:,}",
+            seconds(time),
+            f"{time / first[2]:.1f}x",
+            f"{n * p * math.log(n) / (first[0] * first[1] * math.log(first[0])):.1f}x",
+            _mib(used),
+        ]
+        for n, p, time, used in growth
+    ]
+    return (
+        f"Memory is the peak rise of the process's resident set during the call. `ks_test` on `paper` takes {_mib(rise)}, "
+        f"{rise / size:.0%} of the input's size.\n\n`screen` on files, with `max_memory` at {_mib(BUDGET)}:\n\n"
+        f"{table(['Storage', 'File', 'Memory', 'Time'], files)}\n\nA row-major memory map as it grows, with the same budget:\n\n"
+        f"{table(['Shape', 'Time', 'Growth', 'Growth of p n log n', 'Memory'], rows)}"
+    )
