@@ -35,7 +35,7 @@ def _column_bytes(job: Job) -> int:
     """Working bytes for each column of a block, whatever its length."""
     kept = job.bootstrap.count if job.bootstrap else 0
     own = sum(64 + 16 * groups.count for groups in job.comparisons)
-    return own + 64 * kept + (0 if job.permutations is None else 1024)
+    return own + 64 * kept + (0 if job.permutations is None else 2048)
 
 
 def _spans(

@@ -65,6 +65,12 @@ def _compare(builder: Any, dtype: Any, relation: str, left: Any, right: Any) -> 
 
 
 @intrinsic
+def lanes_of(_: Any, array: Any) -> Any:
+    """As a constant; Numba's `itemsize` is a variable."""
+    return types.int64(array), lambda *_: _I64(Vector(array.dtype).lanes)
+
+
+@intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     vector = Vector(array.dtype)
 
@@ -73,6 +79,19 @@ def load(_: Any, array: Any, index: Any) -> Any:
         return builder.load(builder.bitcast(_address(context, builder, signature, args), pointer), align=1)
 
     return vector(array, types.int64), emit
+
+
+@intrinsic
+def load_as(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """As many signed integers as fill a vector of the element type of `like`, which is at least as wide."""
+    vector = Vector(like.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = ir.VectorType(context.get_value_type(array.dtype), vector.lanes).as_pointer()
+        narrow = builder.load(builder.bitcast(_address(context, builder, signature, args), pointer), align=1)
+        return builder.sext(narrow, context.get_value_type(vector))
+
+    return vector(array, types.int64, like), emit
 
 
 @intrinsic

@@ -127,6 +127,18 @@ def test_replicates(backend, kind, n, n_groups, layout):
     assert sorted(zip(*found, strict=True)) == sorted(zip(*wanted, strict=True))
 
 
+@pytest.mark.parametrize("kind", ["permutation", "bootstrap"])
+@pytest.mark.parametrize("sizes", [(400, 400), (100, 700), (399, 401), (1, 2500)])
+def test_narrow_lanes_never_overflow(backend, kind, sizes):
+    """Under the bootstrap a sorted column has the groups one after the other, which is the worst case."""
+    rng, codes = np.random.default_rng(5), np.repeat([0, 1], sizes).astype(np.uint16)
+    values, replicates = awkward_columns(rng, codes.size)[:, :6], Replicates(kind, Groups(codes, 2), 0, 70)
+    found, wanted = (
+        open_backend(name).sort(values).replicate_statistics(replicates) for name in (backend, "numpy")
+    )
+    np.testing.assert_array_equal(found, wanted)
+
+
 def test_replicates_of_groups_whose_product_needs_64_bits(backend):
     rng, sizes = np.random.default_rng(4), [46_341, 46_349]
     values = rng.normal(size=(sum(sizes), 2))

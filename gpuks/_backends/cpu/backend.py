@@ -89,22 +89,25 @@ class CpuBlock:
         order, groups, stop = self._order, replicates.groups, self._backend.stop
         fast = np.flatnonzero(self._complete & (groups.count == 2))
         others = np.setdiff1d(np.arange(self._width), fast)
-        out = np.empty((self._width, BATCH))
+        out, spare = np.empty((self._width, BATCH)), aligned_empty((2, 3 * BATCH), np.int64)
         for first in range(0, replicates.count, BATCH):
             if stop[0]:
                 raise KeyboardInterrupt
             tables = self._backend.tables(replicates, first)
             if fast.size:
-                steps, denominator = tables.steps
-                spill = np.empty_like(steps[0, 0])
-                for vector, part in zip(steps, _split_lanes(out, len(steps)), strict=True):
-                    replicate_kernels.two_group_replicates(order, fast, vector, denominator, spill, part)
+                table, reach, denominator, total_dtype = tables.steps
+                lanes = table.shape[2]
+                narrow, wide = spare[0].view(table.dtype), spare[1].view(total_dtype)
+                for i, steps in enumerate(table):
+                    replicate_kernels.two_group_replicates(
+                        order, fast, steps, reach, float(denominator), narrow, wide, out, i * lanes
+                    )
             if others.size and groups.count <= PAIRWISE_GROUPS:
-                weights = tables.group_weights
-                sizes, spill = np.empty_like(weights[0, :, 0]), np.empty_like(weights[0, 0, 0])
-                for vector, part in zip(weights, _split_lanes(out, len(weights)), strict=True):
+                table = tables.group_weights
+                sizes, spill = np.empty_like(table[0, :, 0]), np.empty_like(table[0, 0, 0])
+                for i, weights in enumerate(table):
                     replicate_kernels.pairwise_replicates(
-                        order, others, vector, groups.sizes, sizes, spill, stop, part
+                        order, others, weights, groups.sizes, sizes, spill, stop, out, i * spill.size
                     )
             elif others.size:
                 totals, scratch = np.r_[groups.sizes, 0], Scratch.for_block(order, groups.count)
@@ -128,11 +131,6 @@ class CpuBlock:
         replicate, column, statistic = (np.concatenate(parts) for parts in zip(*found, strict=True))
         wanted = replicate < replicates.count
         return Maxima(replicate[wanted], column[wanted], statistic[wanted])
-
-
-def _split_lanes(out: np.ndarray, vectors: int) -> list[np.ndarray]:
-    lanes = BATCH // vectors
-    return [out[:, start : start + lanes] for start in range(0, BATCH, lanes)]
 
 
 class CpuBackend:

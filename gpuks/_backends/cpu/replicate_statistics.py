@@ -10,48 +10,74 @@ import numpy as np
 from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
 from gpuks._backends.cpu.statistic import Scratch, largest_gap
 from gpuks._native.jit import kernel, subroutine
-from gpuks._native.vectors import VECTOR_BYTES, is_set, load, maximum, minimum, splat, store
+from gpuks._native.vectors import is_set, lanes_of, load, load_as, maximum, minimum, splat, store
 
 
 @subroutine
-def _walk(entries: np.ndarray, tied: bool, steps: np.ndarray) -> tuple[Any, Any, Any]:
-    """The sum of the rows' steps, and its highest and lowest value at a run end or at the start."""
-    lanes = VECTOR_BYTES // steps.itemsize
-    lead = top = bottom = splat(steps, 0)
-    if tied:
-        for entry in entries:
-            lead += load(steps, (entry & ROW_MASK) * lanes)
-            if entry >= RUN_END:
+def _walk(
+    entries: np.ndarray, tied: bool, steps: np.ndarray, reach: int, narrow: np.ndarray, wide: np.ndarray
+) -> None:
+    """Leave in `wide` the sum of the rows' steps, and its highest and lowest value at a run end or the start.
+
+    The sum runs in the narrow lanes of `steps`, and is carried over every `reach` rows, before it can overflow.
+    """
+    lanes = lanes_of(steps)
+    for lane in range(3 * lanes):
+        wide[lane] = 0
+    for start in range(0, entries.size, reach):
+        lead, chunk = splat(steps, 0), entries[start : start + reach]
+        first = 0
+        while first < chunk.size and chunk[first] < RUN_END:
+            lead += load(steps, chunk[first] * lanes)
+            first += 1
+        has_run_end = first < chunk.size
+        if has_run_end:
+            lead += load(steps, (chunk[first] & ROW_MASK) * lanes)
+        top = bottom = lead
+        rest = chunk[first + 1 :]
+        for i in range(rest.size):
+            lead += load(steps, (rest[i] & ROW_MASK) * lanes)
+            if not tied or rest[i] >= RUN_END:
                 top, bottom = maximum(top, lead), minimum(bottom, lead)
-    else:
-        for entry in entries:
-            lead += load(steps, (entry & ROW_MASK) * lanes)
-            top, bottom = maximum(top, lead), minimum(bottom, lead)
-    return lead, top, bottom
+        store(narrow, 0, lead)
+        store(narrow, lanes, top)
+        store(narrow, 2 * lanes, bottom)
+        for lane in range(0, lanes, lanes_of(wide)):
+            before = load(wide, lane)
+            store(wide, lane, before + load_as(narrow, lane, wide))
+            if has_run_end:
+                store(
+                    wide,
+                    lanes + lane,
+                    maximum(load(wide, lanes + lane), before + load_as(narrow, lanes + lane, wide)),
+                )
+                store(
+                    wide,
+                    2 * lanes + lane,
+                    minimum(load(wide, 2 * lanes + lane), before + load_as(narrow, 2 * lanes + lane, wide)),
+                )
 
 
 @kernel
 def two_group_replicates(
-    order: Order,
-    columns: np.ndarray,
-    steps: np.ndarray,
-    denominator: float,
-    spill: np.ndarray,
-    out: np.ndarray,
-) -> None:
+    order: Order, columns: np.ndarray, steps: np.ndarray, reach: int, denominator: float, narrow: np.ndarray,
+    wide: np.ndarray, out: np.ndarray, first_lane: int,
+) -> None:  # fmt: skip
     """For columns with no missing cell. `steps` is (rows, lanes): what each row adds to the numerator."""
-    zero = splat(steps, 0)
+    lanes = lanes_of(steps)
+    lead, top, bottom = wide[:lanes], wide[lanes:], wide[2 * lanes :]
     for j in columns:
         start, end, zero_at = order.starts[j], order.ends[j], order.zero_at[j]
-        split = end if zero_at == NO_ZERO_RUN else zero_at
-        _, top, bottom = _walk(order.entries[start:split], order.tied[j], steps)
-        size = maximum(top, zero - bottom)
-        # Beyond the zeros the lead is known only up to a constant, which its ending at zero fixes.
-        lead, top, bottom = _walk(order.entries[split:end], order.tied[j], steps)
-        store(spill, 0, maximum(size, maximum(top - lead, lead - bottom)))
-        line = out[j]
-        for lane in range(line.size):
-            line[lane] = spill[lane] / denominator
+        split, line = end if zero_at == NO_ZERO_RUN else zero_at, out[j, first_lane:]
+        _walk(order.entries[start:split], order.tied[j], steps, reach, narrow, wide)
+        for lane in range(lanes):
+            line[lane] = maximum(top[lane], -bottom[lane]) / denominator
+        if split < end:
+            # Beyond the zeros the lead is known only up to a constant, which its ending at zero fixes.
+            _walk(order.entries[split:end], order.tied[j], steps, reach, narrow, wide)
+            for lane in range(lanes):
+                size = maximum(top[lane] - lead[lane], lead[lane] - bottom[lane])
+                line[lane] = maximum(line[lane], size / denominator)
 
 
 @subroutine
@@ -59,7 +85,7 @@ def _pair_size(
     entries: np.ndarray, first: np.ndarray, second: np.ndarray, up: Any, down: Any, from_end: bool
 ) -> Any:
     """The largest size of a pair's lead over some entries. `up` and `down` are vectors of the two steps."""
-    lanes = VECTOR_BYTES // first.itemsize
+    lanes = lanes_of(first)
     lead = top = bottom = splat(first, 0)
     for entry in entries:
         at = (entry & ROW_MASK) * lanes
@@ -73,7 +99,7 @@ def _pair_size(
 @kernel
 def pairwise_replicates(
     order: Order, columns: np.ndarray, weights: np.ndarray, totals: np.ndarray, sizes: np.ndarray,
-    spill: np.ndarray, stop: np.ndarray, out: np.ndarray,
+    spill: np.ndarray, stop: np.ndarray, out: np.ndarray, first_lane: int,
 ) -> None:  # fmt: skip
     """For a few groups, a pair at a time. `weights` is (groups, rows, lanes), in floats that hold n1 n2 exactly."""
     n_groups, _, lanes = weights.shape
@@ -85,7 +111,7 @@ def pairwise_replicates(
             for entry in order.entries[end : order.starts[j + 1]]:
                 size = size - load(weights[g], (entry & ROW_MASK) * lanes)
             store(sizes, g * lanes, size)
-        line = out[j]
+        line = out[j, first_lane : first_lane + lanes]
         for lane in range(line.size):
             line[lane] = 0.0
         for g in range(n_groups):

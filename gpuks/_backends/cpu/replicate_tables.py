@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,16 @@ from gpuks._backends.resampling import group_members
 from gpuks._native.vectors import VECTOR_BYTES, aligned_empty
 
 # One vector of the narrowest lanes.
-BATCH = VECTOR_BYTES // 2
+BATCH = VECTOR_BYTES
+# Narrow lanes pay if they are carried over into wide ones no more often than this.
+LEAST_REACH = 16
+
+
+class Steps(NamedTuple):
+    table: np.ndarray  # (vectors, rows, lanes): what a row adds to a replicate's numerator
+    reach: int  # how many of them a lane can add up
+    denominator: int
+    total_dtype: np.dtype  # holds any numerator
 
 
 class ReplicateTables:
@@ -40,19 +50,24 @@ class ReplicateTables:
         return self._draw()
 
     @cached_property
-    def steps(self) -> tuple[np.ndarray, float]:
-        """For two groups: (vectors, rows, lanes) in the narrowest integers that fit, and their denominator."""
+    def steps(self) -> Steps:
+        """For two groups, in the narrowest integers that can add up LEAST_REACH rows."""
         n1, n2 = self._replicates.groups.sizes.tolist()
-        denominator = math.lcm(n1, n2)
-        dtype = next(kind for kind in (np.int16, np.int32, np.int64) if denominator <= np.iinfo(kind).max)
-        codes, weights = self._draw()
+        denominator, (codes, weights) = math.lcm(n1, n2), self._draw()
+        largest = denominator // min(n1, n2) * int(weights.max())
+        dtype = next(
+            kind
+            for kind in (np.int8, np.int16, np.int32, np.int64)
+            if LEAST_REACH * largest <= np.iinfo(kind).max
+        )
         steps = np.array([denominator // n1, -denominator // n2, 0], dtype).take(codes)
         if self._replicates.kind == "bootstrap":
             steps *= weights
         lanes = VECTOR_BYTES // steps.itemsize
         table = aligned_empty((BATCH // lanes, codes.shape[1], lanes), dtype)
         table[...] = steps.reshape(-1, lanes, codes.shape[1]).transpose(0, 2, 1)
-        return table, float(denominator)
+        total_dtype = np.promote_types(dtype, np.int32 if denominator < 2**31 else np.int64)
+        return Steps(table, min(np.iinfo(dtype).max // largest, codes.shape[1]), denominator, total_dtype)
 
     @cached_property
     def group_weights(self) -> np.ndarray:
