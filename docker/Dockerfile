@@ -1,0 +1,25 @@
+# The CUDA runtime and compiler come as Python packages, and `--gpus all` brings the driver.
+FROM python:3.12-slim-bookworm AS build
+# cuda12 serves drivers older than 580.
+ARG CUDA_EXTRA=cuda13
+COPY pyproject.toml README.md LICENSE docker/install.sh /src/
+COPY gpuks /src/gpuks
+COPY kernels /src/kernels
+RUN sh /src/install.sh /src /opt/gpuks "${CUDA_EXTRA}"
+
+FROM python:3.12-slim-bookworm
+COPY --from=build /opt/gpuks /opt/gpuks
+# /cache is open to any --user. A volume there keeps the compiled kernels between runs.
+RUN useradd --uid 1000 --create-home gpuks \
+    && install -d -m 1777 /cache \
+    && install -d -o gpuks /data
+ENV PATH=/opt/gpuks/bin:$PATH \
+    NVIDIA_VISIBLE_DEVICES=all \
+    NVIDIA_DRIVER_CAPABILITIES=compute,utility \
+    GPUKS_CACHE_DIR=/cache/cuda \
+    NUMBA_CACHE_DIR=/cache/numba \
+    MPLCONFIGDIR=/cache/matplotlib
+USER 1000
+WORKDIR /data
+ENTRYPOINT ["gpuks"]
+CMD ["--help"]
