@@ -18,9 +18,7 @@ SECTIONS = {
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument(
-        "sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)} (default: all)"
-    )
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)} (default: all)")
     parser.add_argument("--repeats", type=int, default=3, help="medians are over this many (default: 3)")
     parser.add_argument("--write", action="store_true", help="update the docs page as well as printing")
     args = parser.parse_args()
@@ -35,9 +33,7 @@ def main():
             replace_section("benchmarks.md", heading, body)
     if args.write:
         machine = describe_machine("numpy", "numba", "scipy", "scikit-learn", "scanpy", "illico")
-        replace_section(
-            "benchmarks.md", "Machine", f"{machine}. Times are medians of at least {args.repeats} repeats."
-        )
+        replace_section("benchmarks.md", "Machine", f"{machine}. Times are medians of at least {args.repeats} repeats.")
 
 
 if __name__ == "__main__":

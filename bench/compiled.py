@@ -61,8 +61,9 @@ def cuda_kernels():
         "float64 operations",
     ]
     return (
-        f"Written by `python -m bench.compiled` with NVRTC {'.'.join(map(str, nvrtc_version()))}. Ranges are over the variants and "
-        f"{', '.join(ARCHITECTURES)}. The last three columns count instructions in the SASS for sm_80, not executions.\n\n{table(header, rows)}"
+        f"Written by `python -m bench.compiled` with NVRTC {'.'.join(map(str, nvrtc_version()))}. Ranges are over the "
+        f"variants and {', '.join(ARCHITECTURES)}. The last three columns count instructions in the SASS for sm_80, "
+        f"not executions.\n\n{table(header, rows)}"
     )
 
 
@@ -91,9 +92,7 @@ def cpu_kernels():
         two_groups._bulk_pvalues, two_groups.tail_log_pvalues, lattice._walk_all,
     ]:  # fmt: skip
         lines = re.findall(r"\t(v\w+)\t.*%([yz])mm", kernel.inspect_asm(kernel.signatures[0]))
-        work = [
-            (opcode, width) for opcode, width in lines if not re.match("vmov|v.?xorp|v.?broadcast", opcode)
-        ]
+        work = [(opcode, width) for opcode, width in lines if not re.match("vmov|v.?xorp|v.?broadcast", opcode)]
         common = [opcode for opcode, _ in Counter(opcode for opcode, _ in work).most_common(4)]
         rows.append(
             [
@@ -103,8 +102,8 @@ def cpu_kernels():
             ]
         )
     return (
-        f"Written by `python -m bench.compiled` on {describe_machine('numba')}. It counts vector instructions other than "
-        f"moves in each kernel's assembly.\n\n{table(['Kernel', '512-bit', '256-bit', 'Most frequent'], rows)}"
+        f"Written by `python -m bench.compiled` on {describe_machine('numba')}. It counts vector instructions "
+        f"other than moves in each kernel's assembly.\n\n{table(['Kernel', '512-bit', '256-bit', 'Most frequent'], rows)}"
     )
 
 

@@ -15,10 +15,7 @@ def _row(name, call, X, labels):
     factors = [10 ** (bound - exact)[(low < exact) & (exact <= high)] for low, high in DEPTHS]
     return [
         name,
-        *(
-            f"{np.median(own):.2f} / {np.quantile(own, 0.95):.2f}" if own.size >= 10 else ""
-            for own in factors
-        ),
+        *(f"{np.median(own):.2f} / {np.quantile(own, 0.95):.2f}" if own.size >= 10 else "" for own in factors),
     ]
 
 
@@ -37,4 +34,5 @@ def looseness(repeats):
         _row("the same, mostly zero", gpuks.ks_test, raised * rng.lognormal(size=raised.shape), labels),
     ]
     header = ["Exact p-value", "above 0.1", "to 1e-3", "to 1e-10", "to 1e-50", "below"]
-    return f"The bound over the exact value: median / 95th percentile, where there are ten tests or more.\n\n{table(header, rows)}"
+    caption = "The bound over the exact value: median / 95th percentile, where there are ten tests or more."
+    return f"{caption}\n\n{table(header, rows)}"

@@ -26,19 +26,12 @@ def scipy_pairs(X, labels, columns=None):
 def cumsum_maxima(X, steps):
     """(columns, permutations): the largest lead of two equal groups. `steps` is a label matrix of 1 and -1."""
     return np.array(
-        [
-            np.abs(steps.take(order, axis=1).cumsum(axis=1, dtype=np.int16)).max(axis=1)
-            for order in X.T.argsort()
-        ]
+        [np.abs(steps.take(order, axis=1).cumsum(axis=1, dtype=np.int16)).max(axis=1) for order in X.T.argsort()]
     )
 
 
 def numpy_permutations(X, labels, n_permutations, columns=20):
-    steps = (
-        np.random.default_rng(0)
-        .permuted(np.tile(2 * labels - 1, (n_permutations, 1)), axis=1)
-        .astype(np.int16)
-    )
+    steps = np.random.default_rng(0).permuted(np.tile(2 * labels - 1, (n_permutations, 1)), axis=1).astype(np.int16)
     return timed(cumsum_maxima, X[:, :columns], steps)[0] * X.shape[1] / columns
 
 

@@ -35,13 +35,12 @@ def describe_machine(*packages):
     cpu = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else None
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
-    return f"{model[1] if model else platform.machine()}, {usable_cores()} cores, Python {platform.python_version()}, {versions}"
+    processor = model[1] if model else platform.machine()
+    return f"{processor}, {usable_cores()} cores, Python {platform.python_version()}, {versions}"
 
 
 def replace_section(page, heading, body):
     """Rewrite what stands under one second-level heading of a docs page, or add it."""
     path, section = DOCS / page, f"## {heading}\n\n{body.strip()}\n\n"
-    text, found = re.subn(
-        rf"(?ms)^## {re.escape(heading)}\n.*?(?=^## |\Z)", lambda match: section, path.read_text()
-    )
+    text, found = re.subn(rf"(?ms)^## {re.escape(heading)}\n.*?(?=^## |\Z)", lambda match: section, path.read_text())
     path.write_text((text if found else f"{text.rstrip()}\n\n{section}").rstrip() + "\n")

@@ -26,9 +26,7 @@ def _ks_test(X, labels, columns=None):
     time, result = timed(gpuks.ks_test, X, labels, backend="cpu", **options)
     # The oracle permutes too slowly for hundreds of groups, where it checks the statistic alone.
     few = result.groups.size < 20
-    oracle = gpuks.ks_test(
-        X[:, _sample(X)], labels, backend="numpy", n_permutations=9999 if few else 1, **options
-    )
+    oracle = gpuks.ks_test(X[:, _sample(X)], labels, backend="numpy", n_permutations=9999 if few else 1, **options)
     np.testing.assert_array_equal(result.statistic[_sample(X)], oracle.statistic)
     np.testing.assert_array_equal(result.pvalue[_sample(X)] * few, oracle.pvalue * few)
     peer, statistic = peers.scipy_pairs(X, labels, columns and min(columns, X.shape[1]))
@@ -39,9 +37,7 @@ def _ks_test(X, labels, columns=None):
 
 def _maxt(X, labels):
     options = {"correction": "maxt", "n_permutations": 4999}
-    found, oracle = (
-        gpuks.screen(X[:, _sample(X)], labels, backend=name, **options) for name in ("cpu", "numpy")
-    )
+    found, oracle = (gpuks.screen(X[:, _sample(X)], labels, backend=name, **options) for name in ("cpu", "numpy"))
     np.testing.assert_array_equal(found.adjusted_pvalue, oracle.adjusted_pvalue)
     time, result = timed(gpuks.screen, X, labels, backend="cpu", **options)
     assert (result.adjusted_pvalue[_sample(X)] >= found.adjusted_pvalue).all()
@@ -90,38 +86,32 @@ def against_peers(repeats):
         times = seconds(own), peer, seconds(theirs), f"**{ratio(theirs / own)}**", f"{target}x"
         rows.append([f"`{workload.__name__}`", call, *times, seconds(read), seconds(anova)])
         if illico:
-            remark = f"illico's asymptotic Wilcoxon test takes {seconds(illico[0])} on `cells`; gpuks's p-values there are exact."
+            remark = f"illico's asymptotic Wilcoxon test takes {seconds(illico[0])} on `cells`, where ours is exact."
     header = ["Workload", "Call", "gpuks", "Peer", "Peer's time", "Ratio", "Aim", "One read", "`f_classif`"]
-    described = "\n".join(
-        f"- `{own.__name__}`: {own.__doc__}." for own in dict.fromkeys(row[0] for row in TARGETS)
-    )
-    return f"{table(header, rows)}\n\n{remark} SciPy is `scipy.stats.ks_2samp(axis=0)`, and one read is the sum of the stored values.\n\n{described}"
+    described = "\n".join(f"- `{own.__name__}`: {own.__doc__}." for own in dict.fromkeys(row[0] for row in TARGETS))
+    terms = "SciPy is `scipy.stats.ks_2samp(axis=0)`, and one read is the sum of the stored values."
+    return f"{table(header, rows)}\n\n{terms} {remark}\n\n{described}"
 
 
 def awkward_inputs(repeats):
     rows = []
     for name, workload in workloads.AWKWARD.items():
         columns = 20 if "groups" in name else 1000
-        own, theirs = _medians(
-            lambda X, labels, columns=columns: _ks_test(X, labels, columns), workload, repeats
-        )
+        own, theirs = _medians(lambda X, labels, columns=columns: _ks_test(X, labels, columns), workload, repeats)
         rows.append([name, seconds(own), seconds(theirs), ratio(theirs / own)])
     return (
-        f"{table(['Input', 'gpuks', 'SciPy', 'Ratio'], rows)}\n\nThe last five alter `paper`. SciPy is timed on at most "
-        "1,000 columns, and for 500 groups on 28 pairs of 20 columns, and scaled up."
+        f"{table(['Input', 'gpuks', 'SciPy', 'Ratio'], rows)}\n\nThe last five alter `paper`. SciPy is timed "
+        "on at most 1,000 columns, and for 500 groups on 28 pairs of 20 columns, and scaled up."
     )
 
 
 def threads_and_bootstrap(repeats):
     def measure(X, labels):
         found, oracle = (
-            gpuks.stability(X[:, _sample(X)], labels, threshold=0.1, backend=name)
-            for name in ("cpu", "numpy")
+            gpuks.stability(X[:, _sample(X)], labels, threshold=0.1, backend=name) for name in ("cpu", "numpy")
         )
         np.testing.assert_array_equal(found.frequency, oracle.frequency)
-        (one, alone), (two, together) = (
-            timed(gpuks.ks_test, X, labels, backend="cpu", n_jobs=n) for n in (1, 2)
-        )
+        (one, alone), (two, together) = (timed(gpuks.ks_test, X, labels, backend="cpu", n_jobs=n) for n in (1, 2))
         np.testing.assert_array_equal(alone.pvalue, together.pvalue)
         bootstrap, result = timed(gpuks.stability, X, labels, threshold=0.1, backend="cpu")
         np.testing.assert_array_equal(result.frequency[_sample(X)], oracle.frequency)

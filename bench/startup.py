@@ -48,9 +48,10 @@ def _command_line(repeats):
     ]
     own, reading, screening = np.median(runs, axis=0)
     return (
-        f"`gpuks screen` on the mouse influenza counts (GSE96870, 22 x 41,786) takes {seconds(own)}. A script that imports "
-        f"pandas and scipy.stats and only reads the file takes {seconds(reading)}, and the screening itself "
-        f"{seconds(screening)}: the command takes {(own - screening) / reading:.2f} times the script, plus the screening."
+        f"`gpuks screen` on the mouse influenza counts (GSE96870, 22 x 41,786) takes {seconds(own)}. A script that "
+        f"imports pandas and scipy.stats and only reads the file takes {seconds(reading)}, and the screening itself "
+        f"{seconds(screening)}. The command thus takes {(own - screening) / reading:.2f} times the script, plus the "
+        "screening; the aim is at most 2."
     )
 
 
@@ -60,9 +61,7 @@ def starting(repeats):
         runs = []
         for _ in range(repeats):
             with tempfile.TemporaryDirectory() as cache:
-                runs.append(
-                    [float(_python("-c", FIRST_CALL, workload, NUMBA_CACHE_DIR=cache)) for _ in range(2)]
-                )
+                runs.append([float(_python("-c", FIRST_CALL, workload, NUMBA_CACHE_DIR=cache)) for _ in range(2)])
         rows.append([f"`{workload}`", *map(seconds, np.median(runs, axis=0))])
     text = table(["`import gpuks` and one `ks_test`", "With nothing compiled", "In a later process"], rows)
     return f"{text}\n\n{_command_line(2 * repeats + 1)}" if MOUSE_FLU.exists() else text

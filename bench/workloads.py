@@ -81,8 +81,6 @@ AWKWARD = {
     "float32": _altered_paper(lambda X, rng: X.astype(np.float32)),
     "F order": _altered_paper(lambda X, rng: np.asfortranarray(X)),
     "sorted columns": _altered_paper(lambda X, rng: np.sort(X, axis=0)),
-    "1% outliers near 1e300": _altered_paper(
-        lambda X, rng: np.where(rng.random(X.shape) < 0.01, X * 1e300, X)
-    ),
+    "1% outliers near 1e300": _altered_paper(lambda X, rng: np.where(rng.random(X.shape) < 0.01, X * 1e300, X)),
     "10% missing cells": _altered_paper(lambda X, rng: np.where(rng.random(X.shape) < 0.1, np.nan, X)),
 }

@@ -64,9 +64,7 @@ def _is_loadings(dependencies: Any, shape: tuple[int, int]) -> bool:
         return False
     if array.ndim != 2 or array.size == 0 or array.dtype.kind not in "biuf":
         return False
-    return array.dtype.kind in "bf" or (
-        array.shape == shape and (np.sort(array) != np.arange(shape[1])).any()
-    )
+    return array.dtype.kind in "bf" or (array.shape == shape and (np.sort(array) != np.arange(shape[1])).any())
 
 
 def _read_loadings(dependencies: Any, shape: tuple[int, int], weighted: bool) -> Any:
@@ -74,13 +72,9 @@ def _read_loadings(dependencies: Any, shape: tuple[int, int], weighted: bool) ->
     from scipy.sparse import csr_array
 
     if _is_loadings(dependencies, shape):
-        loadings = csr_array(
-            dependencies if is_sparse(dependencies) else np.asarray(dependencies), dtype=np.float64
-        )
+        loadings = csr_array(dependencies if is_sparse(dependencies) else np.asarray(dependencies), dtype=np.float64)
         if loadings.shape != shape and loadings.shape != shape[::-1]:
-            raise ValueError(
-                f"the loadings have shape {loadings.shape}; expected (outputs, sources) = {shape}"
-            )
+            raise ValueError(f"the loadings have shape {loadings.shape}; expected (outputs, sources) = {shape}")
         if not np.isfinite(loadings.data).all():
             raise ValueError("the loadings hold NaN or infinity")
         return loadings if loadings.shape == shape else loadings.T.tocsr()
@@ -92,9 +86,7 @@ def _read_loadings(dependencies: Any, shape: tuple[int, int], weighted: bool) ->
     for output, own in enumerate(sets):
         for source in own:
             if not isinstance(source, numbers.Integral) or not 0 <= int(source) < shape[1]:
-                raise ValueError(
-                    f"dependencies[{output}] holds {source!r}, which is not a column number of X"
-                )
+                raise ValueError(f"dependencies[{output}] holds {source!r}, which is not a column number of X")
     sources = np.array([source for own in sets for source in own], np.int64)
     return csr_array((np.ones(sources.size), sources, np.cumsum([0, *map(len, sets)])), shape)
 

@@ -43,14 +43,10 @@ def aligned_mcc(u: Any, v: Any) -> float:
     """
     first, second = factorize(u)[0], factorize(v)[0]
     if first.size != second.size or first.size == 0:
-        raise ValueError(
-            f"u and v must label the same rows; they have {first.size:,} and {second.size:,} labels"
-        )
+        raise ValueError(f"u and v must label the same rows; they have {first.size:,} and {second.size:,} labels")
     for name, codes in (("u", first), ("v", second)):
         if codes.min() < 0:
-            raise ValueError(
-                f"the label of row {codes.argmin()} in {name} is missing; drop that row from both"
-            )
+            raise ValueError(f"the label of row {codes.argmin()} in {name} is missing; drop that row from both")
         if codes.max() >= MAX_CLUSTERS:
             raise ValueError(f"{name} has {codes.max() + 1:,} clusters, and the limit is {MAX_CLUSTERS:,}")
     spreads = [codes.size**2 - int((np.bincount(codes) ** 2).sum()) for codes in (first, second)]

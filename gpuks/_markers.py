@@ -93,11 +93,7 @@ def choose_groups(study: Study, groups: Any, reference: Any) -> tuple[list[int],
     against = None if reference is None else code_of(study, reference, "the reference")
     if isinstance(groups, str) or not (groups is None or hasattr(groups, "__iter__")):
         groups = [groups]
-    wanted = (
-        range(study.groups.count)
-        if groups is None
-        else [code_of(study, each, "the group") for each in groups]
-    )
+    wanted = range(study.groups.count) if groups is None else [code_of(study, each, "the group") for each in groups]
     codes = [code for code in dict.fromkeys(wanted) if code != against]
     if not codes:
         raise ValueError("groups names no group to test, apart from the reference")
@@ -158,7 +154,7 @@ def markers(
         Test only these. Their results are the same as when all are tested.
     correction : {"bh", "by", "holm", "bonferroni", "none"}
     method : {"auto", "exact", "permutation", "bound"}
-        "auto" is exact wherever that is cheap, which includes any column of up to 20,000 rows, and
+        "auto" is exact wherever that is cheap, which includes any column of up to 24,000 rows, and
         gives a tie-aware upper bound elsewhere. All other parameters are as in `ks_test`.
 
     Returns
@@ -178,6 +174,4 @@ def markers(
     calibration = read_calibration(method, n_permutations, random_state, many_contrasts=True)
     study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress))
     codes, against = choose_groups(study, groups, reference)
-    return markers_result(
-        study, study.run(marker_job(study, codes, against, calibration)), codes, against, correction
-    )
+    return markers_result(study, study.run(marker_job(study, codes, against, calibration)), codes, against, correction)

@@ -153,9 +153,7 @@ class ScreenResult(KSResult):
         if self.feature_names.dtype == object and names is not None and names != screened:
             place = {name: j for j, name in enumerate(names)}
             if len(place) < len(names) or len(set(screened)) < len(screened):
-                raise ValueError(
-                    "the columns of X differ from those screened, and repeated names cannot be matched"
-                )
+                raise ValueError("the columns of X differ from those screened, and repeated names cannot be matched")
             if absent := [screened[j] for j in self.selected if screened[j] not in place]:
                 raise ValueError(f"X has no column {absent[0]!r}, which was selected")
             return take_columns(X, np.array([place[screened[j]] for j in self.selected], np.intp))

@@ -22,7 +22,7 @@ def ks_statistic(
     max_memory: int | None = None,
     progress: bool | None = None,
 ) -> np.ndarray:
-    """The largest gap between any two groups' ECDFs, for each column (equation 2.4 of the paper).
+    """The largest gap between any two groups' ECDFs, for each column (equation 2.3 of the paper).
 
     Parameters
     ----------
@@ -118,7 +118,7 @@ def screen(
     max_memory: int | None = None,
     progress: bool | None = None,
 ) -> ScreenResult:
-    """Keep the columns whose distributions differ between groups (equations 2.5 and 2.6 of the paper).
+    """Keep the columns whose distributions differ between groups (equations 2.4 and 2.5 of the paper).
 
     Parameters
     ----------

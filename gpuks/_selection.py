@@ -17,13 +17,9 @@ from gpuks._results import KSResult
 from gpuks._rules import Rule, rank
 
 
-def read_calibration(
-    method: Any, n_permutations: Any, random_state: Any, many_contrasts: bool = False
-) -> Calibration:
+def read_calibration(method: Any, n_permutations: Any, random_state: Any, many_contrasts: bool = False) -> Calibration:
     count = check_count("n_permutations", n_permutations, MAX_PERMUTATIONS)
-    return Calibration(
-        check_choice("method", method, METHODS), count, read_seed(random_state), many_contrasts
-    )
+    return Calibration(check_choice("method", method, METHODS), count, read_seed(random_state), many_contrasts)
 
 
 def job_for(study: Study, rule: Rule, calibration: Calibration) -> Job:
@@ -52,9 +48,7 @@ def pvalue_fields(findings: Findings) -> dict[str, np.ndarray]:
     }
 
 
-def ks_result(
-    findings: Findings, feature_names: np.ndarray, groups: np.ndarray, sizes: np.ndarray
-) -> KSResult:
+def ks_result(findings: Findings, feature_names: np.ndarray, groups: np.ndarray, sizes: np.ndarray) -> KSResult:
     statistic, pair = findings["statistic"][:, 0], groups[findings["pair"][:, 0]]
     if (untested := np.isnan(statistic)).any():
         pair = pair.astype(object)
@@ -95,31 +89,26 @@ def _smallest_pvalue(sizes: np.ndarray, calibration: Calibration) -> float:
 
     workers, no_ties = Workers(1), TiePatterns.from_counts(np.empty(0, np.int32), np.zeros(1, np.int64))
     tests = Tests(np.ones(1), sizes[None], np.zeros(1, np.int64), no_ties)
-    return float(
-        find_pvalues(tests, calibration, CpuBackend(workers.stop, 0), workers, lambda share: None).pvalue[0]
-    )
+    return float(find_pvalues(tests, calibration, CpuBackend(workers.stop, 0), workers, lambda share: None).pvalue[0])
 
 
 def why_hopeless(result: KSResult, rule: Rule, calibration: Calibration, cutoff: float | None) -> str | None:
     """Why no column could have been selected, however clearly its groups differed."""
     sizes, n_tested = result.group_sizes, int(np.count_nonzero(result.statistic >= 0))
-    smallest = f"the smallest group, {result.groups.item(sizes.argmin())!r}, has {sizes.min():,} row{'s' * int(sizes.min() > 1)}"
+    rows = f"{sizes.min():,} rows" if sizes.min() > 1 else "1 row"
+    smallest = f"the smallest group, {result.groups.item(sizes.argmin())!r}, has {rows}"
     if cutoff is not None and cutoff >= 1:
-        return f"the threshold is {cutoff:.3g} and no statistic exceeds 1" + f"; {smallest}" * (
-            rule.threshold == "dkw"
-        )
+        return f"the threshold is {cutoff:.3g} and no statistic exceeds 1" + f"; {smallest}" * (rule.threshold == "dkw")
     if not rule.uses_pvalues or n_tested == 0:
         return None
-    needed = corrections.easiest_level(rule.alpha, rule.correction, n_tested) * (
-        1 + corrections.LEVEL_TOLERANCE
-    )
+    needed = corrections.easiest_level(rule.alpha, rule.correction, n_tested) * (1 + corrections.LEVEL_TOLERANCE)
     floor = 1 / (calibration.n_permutations + 1)
     if (rule.uses_maxt or calibration.method == "permutation") and floor > needed:
         return (
             f"{calibration.n_permutations:,} permutations give no p-value below {floor:.3g}, and {needed:.3g} is "
             "needed; raise n_permutations" + ("" if rule.uses_maxt else ' or use method="auto"')
         )
-    # The sum over pairs of the chance that they separate spares the exact figure where groups are not tiny.
+    # No pair separates by chance more often than the two smallest groups, so large groups need no exact figure.
     a, b = np.sort(sizes)[:2].tolist()
     log_separated = math.lgamma(a + 1) + math.lgamma(b + 1) - math.lgamma(a + b + 1)
     if log_separated + 2 * math.log(sizes.size) < math.log(needed) - 5 or np.nanmin(result.pvalue) <= needed:

@@ -104,7 +104,7 @@ def stability(
     max_memory: int | None = None,
     progress: bool | None = None,
 ) -> StabilityResult:
-    """Repeat `screen` on bootstrap samples drawn within each group (equation 2.9 of the paper).
+    """Repeat `screen` on bootstrap samples drawn within each group (equation 2.8 of the paper).
 
     Under a threshold or `top_k` this equals resampling and screening. Under a p-value rule, a replicate's
     statistic is referred to the null distribution of the original column, because the ties that
@@ -146,6 +146,4 @@ def stability(
     cutoff = cutoff_for(rule, findings, groups.count)
     frequency = _times_selected(findings, rule, cutoff, calibration.n_permutations) / count
     statistic, names = findings["statistic"][:, 0].copy(), study.matrix.feature_names
-    return StabilityResult(
-        frequency, rank(frequency), statistic, names, count, findings.backend, rule.describe(cutoff)
-    )
+    return StabilityResult(frequency, rank(frequency), statistic, names, count, findings.backend, rule.describe(cutoff))

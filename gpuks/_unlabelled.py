@@ -48,9 +48,7 @@ def _numbered_like(labels: np.ndarray, model: np.ndarray) -> np.ndarray:
     return numbers[labels]
 
 
-def _cross_fitted_labels(
-    values: Any, clusterer: Any, pilot: np.ndarray, fold: np.ndarray, seed: int
-) -> np.ndarray:
+def _cross_fitted_labels(values: Any, clusterer: Any, pilot: np.ndarray, fold: np.ndarray, seed: int) -> np.ndarray:
     found = []
     for own in range(fold.max() + 1):
         others = values[:, fold != own]

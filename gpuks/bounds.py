@@ -60,9 +60,7 @@ def uniform_radius(n_min: int, n_groups: int, n_features: int, eta: float) -> fl
 
 def uniform_tail(n_min: int, n_groups: int, n_features: int, radius: float) -> float:
     """Bound the probability that any statistic is over `radius` from its population value (Theorem 3.1)."""
-    return min(
-        _union_tail(n_min, n_groups, check_count("n_features", n_features), _positive("radius", radius)), 1.0
-    )
+    return min(_union_tail(n_min, n_groups, check_count("n_features", n_features), _positive("radius", radius)), 1.0)
 
 
 def false_inclusion(n_min: int, n_groups: int, n_inactive: int, threshold: float) -> float:
@@ -73,9 +71,7 @@ def false_inclusion(n_min: int, n_groups: int, n_inactive: int, threshold: float
 
 def false_omission(n_min: int, n_groups: int, n_active: int, separation: float, threshold: float) -> float:
     """Bound the probability that a threshold misses any active column (Theorem 3.2)."""
-    return min(
-        _union_tail(n_min, n_groups, check_count("n_active", n_active), _margin(separation, threshold)), 1.0
-    )
+    return min(_union_tail(n_min, n_groups, check_count("n_active", n_active), _margin(separation, threshold)), 1.0)
 
 
 def exact_recovery(
@@ -122,9 +118,7 @@ def false_keeps_tail(n_inactive: int, deviation: float) -> float:
 
     It assumes that the inactive columns are independent.
     """
-    return min(
-        2 * math.exp(-2 * _positive("deviation", deviation) ** 2 / check_count("n_inactive", n_inactive)), 1.0
-    )
+    return min(2 * math.exp(-2 * _positive("deviation", deviation) ** 2 / check_count("n_inactive", n_inactive)), 1.0)
 
 
 def excess_bayes_risk(

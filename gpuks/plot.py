@@ -28,9 +28,7 @@ def _new_axes(count: int = 1) -> np.ndarray:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ImportError(
-            'plots need matplotlib; in a clone of gpuks, run `pip install ".[plot]"`'
-        ) from error
+        raise ImportError('plots need matplotlib; in a clone of gpuks, run `pip install ".[plot]"`') from error
     across = min(count, 3)
     down = -(-count // across)
     size = (4.4 * across, 3.4 * down) if count > 1 else None
@@ -163,9 +161,7 @@ def ranking(result: KSResult, *, top: int | None = None, ax: Any = None) -> Any:
     statistic, kept, places = result.statistic[order], np.isin(order, selected), np.arange(1, order.size + 1)
     if order.size <= _NAMED_FEATURES:
         ax.barh(places, statistic, color=np.where(kept, _KEPT, _DROPPED))
-        ax.set_yticks(
-            places, [_short(name) for name in result.feature_names[order]], fontsize="small", **_PLAIN
-        )
+        ax.set_yticks(places, [_short(name) for name in result.feature_names[order]], fontsize="small", **_PLAIN)
         ax.set(xlabel="statistic", ylim=(order.size + 0.7, 0.3))
         mark = ax.axvline
     else:
@@ -176,9 +172,7 @@ def ranking(result: KSResult, *, top: int | None = None, ax: Any = None) -> Any:
         _legend(ax, [mark(cutoff, color="k", linestyle="--", linewidth=1)], [f"cut-off {cutoff:.3g}"])
     total = result.statistic.size
     ax.set_title(
-        f"{selected.size:,} of {total:,} features kept"
-        if hasattr(result, "selected")
-        else f"{total:,} features"
+        f"{selected.size:,} of {total:,} features kept" if hasattr(result, "selected") else f"{total:,} features"
     )
     return ax
 

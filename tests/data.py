@@ -51,9 +51,7 @@ def awkward_columns(rng, n, dtype=np.float64, missing=False):
     X = np.column_stack(columns).astype(dtype)
     if missing:
         X[rng.random(X.shape) < 0.15] = np.nan
-        X = np.column_stack([X, np.full(n, np.nan), np.where(np.arange(n) == 0, 1, np.nan), normal]).astype(
-            dtype
-        )
+        X = np.column_stack([X, np.full(n, np.nan), np.where(np.arange(n) == 0, 1, np.nan), normal]).astype(dtype)
     return X
 
 

@@ -21,10 +21,7 @@ def of_columns(columns, **options):
 
 def test_aligned_mcc_equals_brute_force_over_relabellings():
     for _ in range(60):
-        u, v = (
-            np.r_[np.arange(r), RNG.choice(r, 25 - r, p=RNG.dirichlet(np.ones(r)))]
-            for r in RNG.integers(2, 5, 2)
-        )
+        u, v = (np.r_[np.arange(r), RNG.choice(r, 25 - r, p=RNG.dirichlet(np.ones(r)))] for r in RNG.integers(2, 5, 2))
         v = RNG.permutation(v)
         relabellings = itertools.permutations(range(max(u.max(), v.max()) + 1))
         expected = max(0, *(matthews_corrcoef(u, np.array(new)[v]) for new in relabellings))
@@ -70,10 +67,7 @@ def test_loadings_count_fully_or_by_their_squares():
         result = gpuks.adi(X, scores, loadings, weighted=True, **RULE)
         assert result.transformed_support.tolist() == [0]
         assert result.coverage == pytest.approx((pca.components_[0, :8] ** 2).mean())
-    assert (
-        gpuks.adi(sparse.csr_array(X), X[:, :2], np.eye(30, dtype=int)[:2], weighted=True, **RULE).coverage
-        == 0.25
-    )
+    assert gpuks.adi(sparse.csr_array(X), X[:, :2], np.eye(30, dtype=int)[:2], weighted=True, **RULE).coverage == 0.25
 
 
 def test_pca_discards_a_low_variance_signal_that_the_screen_keeps():

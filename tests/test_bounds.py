@@ -68,9 +68,7 @@ def test_concentration_and_screening_errors():
 
         # With k of the active columns, the Bayes error of two normal classes is Phi(-shift sqrt(k) / 2).
         risk = stats.norm.cdf(-SHIFT * np.sqrt(np.r_[ACTIVE, (statistic[:, :ACTIVE] > threshold).sum(1)]) / 2)
-        assert (risk[1:] - risk[0]).mean() <= bounds.excess_bayes_risk(
-            N_MIN, 2, ACTIVE, SEPARATION, threshold
-        )
+        assert (risk[1:] - risk[0]).mean() <= bounds.excess_bayes_risk(N_MIN, 2, ACTIVE, SEPARATION, threshold)
 
 
 @pytest.mark.parametrize("label_error", [0, 0.01])

@@ -30,9 +30,7 @@ def test_each_line_is_a_two_group_screen(backend, reference, container):
 
 
 def test_some_groups_get_the_lines_that_they_have_among_all():
-    every, some = (
-        gpuks.markers(X, LABELS, groups=groups, nan_policy="omit") for groups in (None, ["d", "b"])
-    )
+    every, some = (gpuks.markers(X, LABELS, groups=groups, nan_policy="omit") for groups in (None, ["d", "b"]))
     np.testing.assert_array_equal(some.adjusted_pvalue, every.adjusted_pvalue[[3, 1]])
     assert some.to_frame()["group"].tolist() == ["d"] * X.shape[1] + ["b"] * X.shape[1]
     assert "b (" in str(some)

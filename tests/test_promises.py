@@ -19,9 +19,7 @@ DTYPES = ["?", "i1", "u1", ">i2", "u4", "i8", ">u8", "f2", "f4", ">f8", "f8"]
 @st.composite
 def studies(draw, dtypes=DTYPES, most_rows=14, nan=False):
     dtype, n = np.dtype(draw(st.sampled_from(dtypes))), draw(st.integers(2, most_rows))
-    X = draw(
-        arrays.arrays(dtype, (n, draw(st.integers(1, 3))), elements=arrays.from_dtype(dtype, allow_nan=nan))
-    )
+    X = draw(arrays.arrays(dtype, (n, draw(st.integers(1, 3))), elements=arrays.from_dtype(dtype, allow_nan=nan)))
     return X, np.array([0, 1, *draw(st.lists(st.integers(0, 3), min_size=n - 2, max_size=n - 2))])
 
 
@@ -100,16 +98,13 @@ def test_the_seed_decides_the_permutations():
     rng = np.random.default_rng(0)
     X, labels = rng.normal(size=(60, 9)), np.arange(60) % 3
     pvalues = [
-        gpuks.ks_test(X, labels, method="permutation", random_state=seed).pvalue.tolist()
-        for seed in (1, 1, 2, None)
+        gpuks.ks_test(X, labels, method="permutation", random_state=seed).pvalue.tolist() for seed in (1, 1, 2, None)
     ]
     assert pvalues[0] == pvalues[1] != pvalues[2] != pvalues[3]
 
 
 def test_missing_values_are_named_or_dropped():
-    X = np.array(
-        [[1, 1, np.nan, 5], [2, np.nan, np.nan, 5], [3, np.nan, 1, 5], [4, 4, 2, 5], [np.nan, 0, 0, 0]]
-    )
+    X = np.array([[1, 1, np.nan, 5], [2, np.nan, np.nan, 5], [3, np.nan, 1, 5], [4, 4, 2, 5], [np.nan, 0, 0, 0]])
     with pytest.raises(ValueError, match=r'column 1 has 2 missing values.*nan_policy="omit"'):
         gpuks.ks_test(X[:4], list("aabb"))
     with pytest.raises(ValueError, match="label of row 4 is missing"):

@@ -30,9 +30,7 @@ def test_known_exact_cases(name, method):
 def test_small_cases_match_enumeration(sizes):
     rng, n = np.random.default_rng(sum(sizes)), sum(sizes)
     labels = np.repeat(np.arange(len(sizes)), sizes)
-    X = np.column_stack(
-        [rng.integers(0, levels, n) + labels * shift for levels in (2, 4, 999) for shift in (0, 1)]
-    )
+    X = np.column_stack([rng.integers(0, levels, n) + labels * shift for levels in (2, 4, 999) for shift in (0, 1)])
     result = gpuks.ks_test(X, labels)
     assert result.statistic.tolist() == [float(reference.statistic(column, labels)) for column in X.T]
     expected = np.array([float(reference.enumerated_pvalue(column, labels)) for column in X.T])
@@ -80,9 +78,7 @@ def test_null_columns_hold_the_level(kind, n_groups, method):
     pvalue = gpuks.ks_test(null_columns(rng, 300, p, kind), labels, method=method).pvalue
     for level in (0.001, 0.01, 0.05, 0.3):
         # The columns share their permutations, whose own error comes on top of the columns'.
-        shared_error = (
-            0 if method == "bound" or (n_groups, method) == (2, "auto") else 1 / min(400, level * 9999)
-        )
+        shared_error = 0 if method == "bound" or (n_groups, method) == (2, "auto") else 1 / min(400, level * 9999)
         error = level * math.sqrt(1 / (p * level) + shared_error)
         assert (pvalue <= level).mean() <= level + 3 * error
     assert (pvalue <= 0.05).mean() > (0.002 if method == "bound" else 0.025)
@@ -94,9 +90,7 @@ def test_the_bound_lies_above_the_exact_value_and_near_it(kind, sizes):
     rng = np.random.default_rng(6)
     labels = np.repeat(np.arange(len(sizes)), sizes)
     X = null_columns(rng, labels.size, 40, kind) * rng.choice([-1, 1], 40)
-    X = X + (labels == 1)[:, None] * (rng.random(X.shape) < np.linspace(0, 0.9, 40)) * rng.integers(
-        1, 4, X.shape
-    )
+    X = X + (labels == 1)[:, None] * (rng.random(X.shape) < np.linspace(0, 0.9, 40)) * rng.integers(1, 4, X.shape)
     exact, bound = (gpuks.ks_test(X, labels, method=method).log10_pvalue for method in ("exact", "bound"))
     assert (bound >= exact).all()
     assert np.median(bound - exact) < 1
@@ -127,7 +121,6 @@ def test_exact_is_refused_past_its_limit():
 def test_golub_keeps_the_known_numbers_of_genes(backend):
     X, labels = golub()
     kept = [
-        gpuks.screen(X, labels, correction=name, backend=backend).selected.size
-        for name in ("none", "bonferroni", "bh")
+        gpuks.screen(X, labels, correction=name, backend=backend).selected.size for name in ("none", "bonferroni", "bh")
     ]
     assert kept == [1383, 38, 436]

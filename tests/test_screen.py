@@ -112,9 +112,7 @@ def test_maxt_holds_its_level_on_correlated_columns_where_holm_is_too_strict():
     for trial in range(trials):
         X = rng.normal(size=(81, 1)) + 0.25 * rng.normal(size=(81, 60))
         for name in errors:
-            result = gpuks.screen(
-                X, labels, correction=name, alpha=0.1, n_permutations=199, random_state=trial
-            )
+            result = gpuks.screen(X, labels, correction=name, alpha=0.1, n_permutations=199, random_state=trial)
             errors[name] += result.selected.size > 0
     assert 0.06 < errors["maxt"] / trials < 0.1 + 2.5 * math.sqrt(0.09 / trials)
     assert errors["holm"] < errors["maxt"] / 2

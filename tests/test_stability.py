@@ -33,9 +33,7 @@ def test_it_equals_resampling_and_screening(backend, rule, n_groups, missing):
     X[::7, 5] = np.nan if missing else 0
     expected = np.zeros(12)
     for rows in resampled_rows(labels, 40):
-        expected[
-            gpuks.screen(X[rows], labels[rows], backend="numpy", nan_policy="omit", **rule).selected
-        ] += 1
+        expected[gpuks.screen(X[rows], labels[rows], backend="numpy", nan_policy="omit", **rule).selected] += 1
     for matrix, name in [(X, "numpy"), (X, backend), (sparse.csr_array(X), backend)]:
         result = gpuks.stability(
             matrix, labels, n_bootstraps=40, backend=name, nan_policy="omit", max_memory=50_000, **rule
@@ -63,8 +61,7 @@ def test_a_replicate_is_referred_to_the_original_null_and_corrected_anew():
     for rows in resampled_rows(labels, 15):
         numerators = (gpuks.ks_statistic(X[rows], labels[rows]) * n1 * n2).round()
         pvalue = [
-            math.exp(reference.two_group_log_tail(n1, n2, *case))
-            for case in zip(numerators, patterns, strict=True)
+            math.exp(reference.two_group_log_tail(n1, n2, *case)) for case in zip(numerators, patterns, strict=True)
         ]
         expected += stats.false_discovery_control(pvalue) <= 0.05
     np.testing.assert_array_equal(gpuks.stability(X, labels, n_bootstraps=15).frequency, expected / 15)
@@ -81,18 +78,13 @@ def test_under_maxt_a_replicate_must_beat_the_permuted_maxima():
 def test_the_error_bound_and_the_replicates_for_a_gap_hold():
     X, labels = make_study(2)
     limit = gpuks.stability(X, labels, n_bootstraps=50_000, threshold=0.45, random_state=999).frequency
-    runs = [
-        gpuks.stability(X, labels, n_bootstraps=60, threshold=0.45, random_state=seed) for seed in range(100)
-    ]
+    runs = [gpuks.stability(X, labels, n_bootstraps=60, threshold=0.45, random_state=seed) for seed in range(100)]
     errors = np.array([np.abs(run.frequency - limit).max() for run in runs])
     assert runs[0].error_bound(0.1) / 4 < np.quantile(errors, 0.9) < runs[0].error_bound(0.1)
 
     order = np.argsort(-limit)
     top = int(np.argmax(-np.diff(limit[order]))) + 1
     needed = runs[0].bootstraps_needed(limit[order[top - 1]] - limit[order[top]], 0.1)
-    runs = [
-        gpuks.stability(X, labels, n_bootstraps=needed, threshold=0.45, random_state=seed)
-        for seed in range(50)
-    ]
+    runs = [gpuks.stability(X, labels, n_bootstraps=needed, threshold=0.45, random_state=seed) for seed in range(50)]
     assert np.mean([set(run.ranking[:top]) == set(order[:top]) for run in runs]) >= 0.9
     assert runs[0].to_frame()["frequency"].tolist() == runs[0].frequency.tolist()

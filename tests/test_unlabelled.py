@@ -32,9 +32,7 @@ def clustered():
 @pytest.mark.parametrize(
     "clusterer", [3, AgglomerativeClustering(3), GaussianMixture(3, covariance_type="diag", n_init=8)]
 )
-@pytest.mark.parametrize(
-    "rule", [{"correction": "holm"}, {"correction": "maxt", "n_permutations": 499}, {"top_k": 12}]
-)
+@pytest.mark.parametrize("rule", [{"correction": "holm"}, {"correction": "maxt", "n_permutations": 499}, {"top_k": 12}])
 def test_it_finds_the_active_columns(clusterer, rule):
     result = gpuks.screen_unlabelled(clustered(), clusterer, **rule)
     assert result.selected.tolist() == list(range(12))

@@ -22,16 +22,10 @@ def seeded_clusterer(clusterer: Any, seed: int) -> Any:
 
     if isinstance(clusterer, numbers.Integral):
         clusterer = KMeans(check_count("the number of clusters", clusterer, least=2), n_init=10)
-    if not (hasattr(clusterer, "fit_predict") and hasattr(clusterer, "get_params")) or isinstance(
-        clusterer, type
-    ):
-        raise TypeError(
-            f"clusterer must be a scikit-learn clusterer or a number of clusters; got {clusterer!r}"
-        )
+    if not (hasattr(clusterer, "fit_predict") and hasattr(clusterer, "get_params")) or isinstance(clusterer, type):
+        raise TypeError(f"clusterer must be a scikit-learn clusterer or a number of clusters; got {clusterer!r}")
     unseeded = (
-        name
-        for name, value in clusterer.get_params().items()
-        if name.endswith("random_state") and value is None
+        name for name, value in clusterer.get_params().items() if name.endswith("random_state") and value is None
     )
     return clone(clusterer).set_params(**dict.fromkeys(unseeded, seed % 2**32))
 
@@ -41,9 +35,7 @@ def clusterable(X: Any, allow_missing: bool, known_rows: np.ndarray | slice = sl
     matrix = read_matrix(X)
     values = X.X if kinds.is_instance(X, "anndata", "AnnData") else X
     if matrix.dask_array is not None or matrix.device is not None or kinds.is_stored_sparse(values):
-        raise TypeError(
-            "clustering needs the matrix in this machine's memory; load it, or a sample of its rows"
-        )
+        raise TypeError("clustering needs the matrix in this machine's memory; load it, or a sample of its rows")
     if kinds.is_sparse(values):
         values = values.reshape(matrix.shape).tocsr().astype(np.float64)
         cells, columns = values.data, values.indices

@@ -24,9 +24,7 @@ def choose_expression(adata: Any, layer: str | None, use_raw: bool) -> tuple[Any
     if use_raw and adata.raw is None:
         raise ValueError("use_raw is True, but adata.raw is empty")
     if layer is not None and layer not in adata.layers:
-        raise ValueError(
-            f"adata has no layer {layer!r}; it has {', '.join(map(repr, adata.layers)) or 'none'}"
-        )
+        raise ValueError(f"adata has no layer {layer!r}; it has {', '.join(map(repr, adata.layers)) or 'none'}")
     if use_raw:
         return adata.raw.X, adata.raw.var_names
     if layer is None and adata.X is None:
@@ -100,9 +98,7 @@ def rank_genes_groups(
     study = Study(X, obs_column(adata, groupby), Settings(nan_policy, backend, n_jobs, max_memory, progress))
     study.matrix = replace(study.matrix, names=object_array(genes.tolist()))
     every_group = isinstance(groups, str) and groups == "all"
-    codes, against = choose_groups(
-        study, None if every_group else groups, None if reference == "rest" else reference
-    )
+    codes, against = choose_groups(study, None if every_group else groups, None if reference == "rest" else reference)
 
     findings = study.run(replace(marker_job(study, codes, against, calibration), totals=True))
     result = markers_result(
@@ -117,9 +113,7 @@ def rank_genes_groups(
     with np.errstate(all="ignore"):
         means, shares = _means_and_shares(totals[:, codes], sizes[codes])
         other_means, other_shares = _means_and_shares(*others)
-        fold_changes = np.log2(
-            (np.expm1(scale * means) + PSEUDO_MEAN) / (np.expm1(scale * other_means) + PSEUDO_MEAN)
-        )
+        fold_changes = np.log2((np.expm1(scale * means) + PSEUDO_MEAN) / (np.expm1(scale * other_means) + PSEUDO_MEAN))
 
     scores, fields = result.sign * result.statistic, [str(group) for group in result.groups]
     orders = np.stack([rank(line)[:n_genes] for line in (result.statistic if rankby_abs else scores)])

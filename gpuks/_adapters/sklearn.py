@@ -80,9 +80,7 @@ class KSSelector(SelectorMixin, BaseEstimator):
         """Screen `X` by the class labels `y`."""
         if y is None:
             raise ValueError("KSSelector requires y to be passed, but the target y is None")
-        checked = validate_data(
-            self, X, accept_sparse=("csc", "csr"), ensure_all_finite=False, ensure_min_samples=2
-        )
+        checked = validate_data(self, X, accept_sparse=("csc", "csr"), ensure_all_finite=False, ensure_min_samples=2)
         # A frame is screened as it came, since validation casts its columns to one type.
         result = screen(X if hasattr(X, "columns") else checked, y, **self.get_params())
         if self.nan_policy == "raise":

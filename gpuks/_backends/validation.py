@@ -26,9 +26,7 @@ def _columns(rng: np.random.Generator, n: int, dtype: Any) -> np.ndarray:
     if dtype is np.int64:
         return np.column_stack([counts, counts + 2**62, rng.permutation(n)])
     special = rng.choice([-np.inf, -0.0, 0.0, np.nan, np.inf], n)
-    return np.column_stack(
-        [normal, counts, special, counts * float(np.finfo(dtype).smallest_subnormal)]
-    ).astype(dtype)
+    return np.column_stack([normal, counts, special, counts * float(np.finfo(dtype).smallest_subnormal)]).astype(dtype)
 
 
 def _answers(backend: Backend, values: Any, groups: Groups, thorough: bool) -> Iterator[tuple[str, Any]]:

@@ -72,9 +72,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--no-header", action="store_true", help="the first row of DATA holds values")
     add("--delimiter", metavar="CHAR", type=_delimiter, help="of DATA (default: detected)")
     add("--decimal", metavar="MARK", choices=[".", ","], help="a point or a comma (default: detected)")
-    add(
-        "--encoding", metavar="NAME", type=_encoding, help="such as cp1251 (default: Unicode, or else cp1252)"
-    )
+    add("--encoding", metavar="NAME", type=_encoding, help="such as cp1251 (default: Unicode, or else cp1252)")
     add("--sheet", metavar="NAME", help="of a DATA workbook (default: the first with a table)")
     add("--label-sheet", metavar="NAME", help="of a --labels workbook (default: the first with a table)")
     add("--layer", metavar="NAME", help="of an h5ad file, instead of X")
@@ -134,16 +132,12 @@ def make_parser() -> argparse.ArgumentParser:
         }
         return commands.add_parser(name, help=purpose, description=purpose, epilog=examples, **style)
 
-    screen = command(
-        "screen", "rank the features and keep those that differ between groups", _SCREEN_EXAMPLES
-    )
+    screen = command("screen", "rank the features and keep those that differ between groups", _SCREEN_EXAMPLES)
     _add_input(screen)
     _add_screen_rule(screen)
     _add_computing_and_output(screen)
 
-    markers = command(
-        "markers", "test each group against the rest, or against a reference", _MARKERS_EXAMPLES
-    )
+    markers = command("markers", "test each group against the rest, or against a reference", _MARKERS_EXAMPLES)
     _add_input(markers)
     add = markers.add_argument_group("comparison").add_argument
     add("--reference", metavar="GROUP", help="compare with this group instead of the rest")

@@ -43,9 +43,7 @@ def _demo_dataset() -> Dataset:
     from sklearn.datasets import load_breast_cancer
 
     data = load_breast_cancer()
-    report = [
-        "Breast Cancer Wisconsin (Diagnostic), as shipped with scikit-learn: measurements of cell nuclei."
-    ]
+    report = ["Breast Cancer Wisconsin (Diagnostic), as shipped with scikit-learn: measurements of cell nuclei."]
     return Dataset(data.data, data.target_names[data.target], data.feature_names.tolist(), None, report)
 
 
@@ -76,9 +74,7 @@ def _feature_frames(dataset: Dataset, columns: np.ndarray, cells_at_once: int) -
     for top in range(0, values.shape[0], step):
         band = values[top : top + step]
         band = band.toarray() if hasattr(band, "toarray") else np.asarray(band)
-        yield pd.DataFrame(
-            band.astype(band.dtype.newbyteorder("=")), pd.RangeIndex(top, top + len(band)), names
-        )
+        yield pd.DataFrame(band.astype(band.dtype.newbyteorder("=")), pd.RangeIndex(top, top + len(band)), names)
 
 
 def _reduced(dataset: Dataset, kept: np.ndarray) -> Iterator[pd.DataFrame]:
@@ -87,9 +83,7 @@ def _reduced(dataset: Dataset, kept: np.ndarray) -> Iterator[pd.DataFrame]:
         if values.dtype == np.float64 and (np.abs(values) < 1e15).all() and (values == values.round()).all():
             frame = frame.astype(np.int64)  # counts stay counts
         if dataset.sample_names is not None:
-            frame.insert(
-                0, "sample", dataset.sample_names[frame.index.start : frame.index.stop], allow_duplicates=True
-            )
+            frame.insert(0, "sample", dataset.sample_names[frame.index.start : frame.index.stop], allow_duplicates=True)
         yield frame
 
 
@@ -103,9 +97,7 @@ def _finish(
     text: list[str],
 ) -> None:
     def draw(path: Any) -> None:
-        page.write_page(
-            path, next(_feature_frames(dataset, plotted, sys.maxsize // 2)), dataset.labels, result
-        )
+        page.write_page(path, next(_feature_frames(dataset, plotted, sys.maxsize // 2)), dataset.labels, result)
 
     output.write_all(
         [
@@ -126,8 +118,7 @@ def _shown(table: pd.DataFrame, columns: list[str]) -> list[str]:
     if "pvalue" in shown:
         pairs = zip(table["pvalue"], table["log10_pvalue"], strict=True)
         shown["pvalue"] = [
-            f"{10 ** (log % 1):.2f}e{log // 1:.0f}" if pvalue == 0 else f"{pvalue:.3g}"
-            for pvalue, log in pairs
+            f"{10 ** (log % 1):.2f}e{log // 1:.0f}" if pvalue == 0 else f"{pvalue:.3g}" for pvalue, log in pairs
         ]
     return ["", shown.to_string(index=False, float_format=lambda value: f"{value:.3g}")]
 
@@ -163,9 +154,7 @@ def run_markers(args: Namespace) -> None:
     table.insert(table.columns.get_loc("adjusted_pvalue") + 1, "selected", selected.ravel())
     places = order + order.shape[1] * np.arange(len(order))[:, None]
 
-    counts = ", ".join(
-        f"{group} {count:,}" for group, count in zip(result.groups, selected.sum(axis=1), strict=True)
-    )
+    counts = ", ".join(f"{group} {count:,}" for group, count in zip(result.groups, selected.sum(axis=1), strict=True))
     text = [
         *str(result).splitlines()[:2],
         f"Kept at level {args.alpha:g} ({args.correction}), by group: {counts}.",
@@ -175,6 +164,4 @@ def run_markers(args: Namespace) -> None:
         ["group", "feature", "statistic", "sign", "pvalue", "adjusted_pvalue"],
     )
     leaders = pd.unique(order[:, : -(-PLOTTED_FEATURES // len(order))].ravel())[:PLOTTED_MARKERS]
-    _finish(
-        args, dataset, result, table.iloc[places.ravel()], np.flatnonzero(selected.any(axis=0)), leaders, text
-    )
+    _finish(args, dataset, result, table.iloc[places.ravel()], np.flatnonzero(selected.any(axis=0)), leaders, text)

@@ -47,21 +47,16 @@ def run_doctor() -> bool:
     stop = np.zeros(1, np.uint8)
     print(f"gpuks {gpuks.__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(f"packages: {_versions()}", flush=True)
-    passed = _check(
-        f"cpu ({count_threads(None)} threads)", partial(choose_backend, "cpu", None, 0, _BUDGET, stop)
-    )
+    passed = _check(f"cpu ({count_threads(None)} threads)", partial(choose_backend, "cpu", None, 0, _BUDGET, stop))
     if problem := find_problem():
         print(f"cuda: not available: {problem}")
     else:
         driver = drivers.load_driver()
         for device in range(driver.count_devices()):
-            info = driver.describe(device)
-            name = f"cuda (device {device}, {info.name}, {info.architecture}, {driver.free_bytes(device) / 2**30:.1f} GiB free)"
+            info, free = driver.describe(device), driver.free_bytes(device) / 2**30
+            name = f"cuda (device {device}, {info.name}, {info.architecture}, {free:.1f} GiB free)"
             passed &= _check(name, partial(CudaBackend, driver, device, False, _BUDGET, stop))
     with warnings.catch_warnings(action="ignore"):
         large = choose_backend("auto", None, GPU_WORK, _BUDGET, stop).name
-    print(
-        'backend="auto" chooses: '
-        + ("cpu" if large == "cpu" else f"cuda from {GPU_WORK:,} cells up, and cpu below")
-    )
+    print('backend="auto" chooses: ' + ("cpu" if large == "cpu" else f"cuda from {GPU_WORK:,} cells up, and cpu below"))
     return passed

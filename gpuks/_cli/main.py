@@ -20,15 +20,9 @@ def _in_flags(message: str) -> str:
 
     def flag(match: re.Match[str]) -> str:
         name = match["with_value"] or match["alone"]
-        return (
-            match[0]
-            if name is None
-            else " ".join(filter(None, ["--" + name.replace("_", "-"), match["value"]]))
-        )
+        return match[0] if name is None else " ".join(filter(None, ["--" + name.replace("_", "-"), match["value"]]))
 
-    pattern = (
-        rf"""(?<!\w)'[^']*'|(?P<with_value>\w+)="(?P<value>\w+)"|(?<![\w/.])(?P<alone>{_OPTIONS})(?![\w/.])"""
-    )
+    pattern = rf"""(?<!\w)'[^']*'|(?P<with_value>\w+)="(?P<value>\w+)"|(?<![\w/.])(?P<alone>{_OPTIONS})(?![\w/.])"""
     return re.sub(pattern, flag, message)
 
 

@@ -53,9 +53,7 @@ def check_outputs(outputs: dict[str, str | None], inputs: Iterable[Path | None])
         if flag == "--plot" and path.suffix.lower() not in PLOT_SUFFIXES:
             raise ValueError(f"--plot {name}: the name must end in one of {', '.join(PLOT_SUFFIXES)}")
         if flag != "--plot" and path.suffix.lower() in _NOT_TEXT:
-            raise ValueError(
-                f"{flag} {name}: tables are written as text; use .csv or .tsv, with or without .gz"
-            )
+            raise ValueError(f"{flag} {name}: tables are written as text; use .csv or .tsv, with or without .gz")
         if not _is_stream(path) and not os.access(path.resolve().parent, os.W_OK | os.X_OK):
             raise ValueError(f"{flag} {name}: its folder does not exist or cannot be written to")
         taken.append((path, f"the file of {flag}"))

@@ -20,18 +20,13 @@ class Measured:
     tests: Tests | None  # one for each entry of findings["statistic"], if p-values are wanted
 
 
-def _tests(
-    block: SortedBlock, comparisons: Sequence[Groups], gaps: Sequence[Gaps], statistic: np.ndarray
-) -> Tests:
+def _tests(block: SortedBlock, comparisons: Sequence[Groups], gaps: Sequence[Gaps], statistic: np.ndarray) -> Tests:
     """A bootstrap replicate is referred to the null of the last comparison, which is the only one."""
     width, count = statistic.shape
     same_rows = all(groups.sizes.sum() == groups.codes.size for groups in comparisons)
-    ties = TiePatterns.join(
-        [block.tie_patterns(groups) for groups in comparisons[: 1 if same_rows else None]]
-    )
+    ties = TiePatterns.join([block.tie_patterns(groups) for groups in comparisons[: 1 if same_rows else None]])
     sizes = [
-        groups.sizes[None] if own.sizes is None else own.sizes
-        for groups, own in zip(comparisons, gaps, strict=True)
+        groups.sizes[None] if own.sizes is None else own.sizes for groups, own in zip(comparisons, gaps, strict=True)
     ]
     lengths = np.array([len(each) for each in sizes])
     comparison, column = np.minimum(np.arange(count), len(comparisons) - 1), np.arange(width)[:, None]
@@ -51,9 +46,7 @@ def _refuse_missing(block: SortedBlock, groups: Groups, start: int) -> None:
 def _measure(backend: Backend, job: Job, allow_missing: bool, slab: Slab, left: int, right: int) -> Measured:
     values, ranked = slab.block(left, right)
     block = backend.sort(values)
-    gaps = (
-        [block.statistic(job.groups)] if job.contrasts is None else block.contrast_statistics(job.contrasts)
-    )
+    gaps = [block.statistic(job.groups)] if job.contrasts is None else block.contrast_statistics(job.contrasts)
     if not allow_missing and any(own.sizes is not None for own in gaps):
         _refuse_missing(block, job.groups, slab.start + left)
     observed = gaps[0].statistic

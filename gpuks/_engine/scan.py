@@ -38,9 +38,7 @@ def _column_bytes(job: Job) -> int:
     return own + 64 * kept + (0 if job.permutations is None else 2048)
 
 
-def _spans(
-    matrix: Matrix, job: Job, backend: Backend, budget: int, at_once: int
-) -> Iterator[tuple[Slab, int, int]]:
+def _spans(matrix: Matrix, job: Job, backend: Backend, budget: int, at_once: int) -> Iterator[tuple[Slab, int, int]]:
     """Blocks as large as the backend likes, if the budget allows and every thread gets one."""
     cell_bytes = CELL_BYTES + 8 * len(job.comparisons)
     overhead = _column_bytes(job) // cell_bytes + 1
@@ -62,17 +60,13 @@ def _spans(
 
 def _join_tests(parts: list[Tests]) -> Tests:
     offsets = np.cumsum([0, *(len(part.designs) for part in parts)])
-    designs, places = np.unique(
-        np.sort(np.concatenate([part.designs for part in parts])), axis=0, return_inverse=True
-    )
+    designs, places = np.unique(np.sort(np.concatenate([part.designs for part in parts])), axis=0, return_inverse=True)
     design = np.concatenate([part.design + offset for part, offset in zip(parts, offsets, strict=False)])
     statistic = np.concatenate([part.statistic for part in parts])
     return Tests(statistic, designs, places.ravel()[design], TiePatterns.join([part.ties for part in parts]))
 
 
-def _calibrate(
-    waiting: list[Measured], job: Job, backend: Backend, workers: Workers, progress: Progress
-) -> Findings:
+def _calibrate(waiting: list[Measured], job: Job, backend: Backend, workers: Workers, progress: Progress) -> Findings:
     """Empties `waiting`, and gives its findings with their p-values."""
     findings = Findings.join([part.findings for part in waiting])
     parts = [part.tests for part in waiting if part.tests is not None]
@@ -81,9 +75,7 @@ def _calibrate(
         tests = _join_tests(parts)
         del parts
         pvalues = find_pvalues(tests, job.calibration, backend, workers, progress.report_pvalues)
-        findings.arrays |= {
-            name: array.reshape(findings["statistic"].shape) for name, array in vars(pvalues).items()
-        }
+        findings.arrays |= {name: array.reshape(findings["statistic"].shape) for name, array in vars(pvalues).items()}
     return findings
 
 
@@ -115,9 +107,7 @@ def scan(matrix: Matrix, job: Job, settings: Settings) -> Findings:
         rises: list[maxt.Rises] = []
         waiting_bytes = rise_bytes = 0
         spans = _spans(matrix, job, backend, budget, at_once)
-        with closing(
-            workers.map(partial(measure, backend, job, settings.allow_missing), spans, at_once)
-        ) as results:
+        with closing(workers.map(partial(measure, backend, job, settings.allow_missing), spans, at_once)) as results:
             for part in chain.from_iterable(results):
                 progress.advance(len(part.findings["statistic"]))
                 while part.findings.rises:

@@ -1,5 +1,6 @@
 """The options that every computing call takes, checked once."""
 
+import math
 import numbers
 import os
 from collections.abc import Sequence
@@ -72,8 +73,10 @@ class Settings:
         if self.n_jobs is not None and check_count("n_jobs", self.n_jobs, least=-(2**31)) == 0:
             raise ValueError("n_jobs must not be 0; pass a number of threads, or -1 for all cores")
         if self.max_memory is not None:
-            whole = isinstance(self.max_memory, float) and self.max_memory.is_integer()
-            check_count("max_memory (in bytes)", int(self.max_memory) if whole else self.max_memory)
+            given: Any = self.max_memory  # a float such as 2e9 will do
+            check_count(
+                "max_memory (in bytes)", int(given) if isinstance(given, float) and math.isfinite(given) else given
+            )
         if self.progress not in (None, True, False):
             raise ValueError(f"progress must be True, False or None; got {self.progress!r}")
 

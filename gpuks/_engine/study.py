@@ -55,7 +55,5 @@ class Study:
 
 def obs_column(adata: Any, name: str) -> Any:
     if name not in adata.obs.columns:
-        raise ValueError(
-            f"obs has no column {name!r}; it has {', '.join(map(repr, adata.obs.columns)) or 'none'}"
-        )
+        raise ValueError(f"obs has no column {name!r}; it has {', '.join(map(repr, adata.obs.columns)) or 'none'}")
     return adata.obs[name]

@@ -50,10 +50,7 @@ def find_decimal_mark(rows: list[str], points_may_group: bool, locate: Callable[
     if not points_may_group and not any("," in row for row in rows):
         return "."
     text = SEPARATOR.join(["", *rows, ""])
-    shown = {
-        mark: sum(1 for _ in islice(_certain(mark, other).finditer(text), 1000))
-        for mark, other in (".,", ",.")
-    }
+    shown = {mark: sum(1 for _ in islice(_certain(mark, other).finditer(text), 1000)) for mark, other in (".,", ",.")}
     if any(shown.values()):
         return max(shown, key=lambda mark: shown[mark])
     if doubtful := _cell_pattern(_grouped(",." if points_may_group else ",")).search(text):

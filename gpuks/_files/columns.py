@@ -9,11 +9,10 @@ import numpy as np
 from gpuks._files.cells import MISSING, NEAR_NUMBER, NUMBER, WORD, Numbers
 from gpuks._files.table import Table
 
-_INDEX = re.compile(
-    r"unnamed: \d+(\.\d+)?|x|\.\.\.1|index|level_0|row|row[ ._]?(names?|number|no)|#|no\.?|nr\.?", re.I
-)
+_INDEX = re.compile(r"unnamed: \d+(\.\d+)?|x|\.\.\.1|index|level_0|row|row[ ._]?(names?|number|no)|#|no\.?|nr\.?", re.I)
 _IDENTIFIER = re.compile(
-    r"(.*[ ._-])?(id|ids|identifier)|(sample|subject|patient|specimen|gene|feature|probe|entrez)s?[ ._-]?(id|name|no|number)?"
+    r"(.*[ ._-])?(id|ids|identifier)"
+    r"|(sample|subject|patient|specimen|gene|feature|probe|entrez)s?[ ._-]?(id|name|no|number)?"
     r"|names?|barcode|accession|description|symbol",
     re.I,
 )
@@ -54,7 +53,7 @@ def _role_of_numbers(table: Table, j: int, column: np.ndarray, rows: np.ndarray)
 def _role_of_words(table: Table, j: int, rows: np.ndarray, kinds: np.ndarray) -> str:
     """Words among numbers are a mistake, unless the column is one of names that are sometimes numbers."""
     name = table.header[j]
-    n_numbers = np.count_nonzero((kinds == NUMBER) | (kinds == NEAR_NUMBER))
+    n_numbers = int(np.isin(kinds, (NUMBER, NEAR_NUMBER)).sum())
     if n_numbers == 0 or is_identifier_name(name) or (j == 0 and not name and table.header_line is not None):
         return "text"
     text = np.array(table.text(j), object)[rows]
@@ -86,6 +85,4 @@ def sort_columns(
             role = _role_of_numbers(table, j, numbers.values[:, j], rows)
         if role is not None:
             set_aside[j] = role
-    return Columns(
-        np.setdiff1d(np.arange(len(table.header)), list(set_aside)), dict(sorted(set_aside.items()))
-    )
+    return Columns(np.setdiff1d(np.arange(len(table.header)), list(set_aside)), dict(sorted(set_aside.items())))

@@ -38,16 +38,12 @@ class Dataset:
     report: list[str]
 
 
-def labels_by_position(
-    sheet: Sheet, source: str, shape: tuple[int, int], features_in_rows: bool
-) -> list[str]:
+def labels_by_position(sheet: Sheet, source: str, shape: tuple[int, int], features_in_rows: bool) -> list[str]:
     """`shape` is samples by features."""
     count = len(sheet.labels)
     if count != shape[0]:
         hint = (
-            "; if features are in rows, pass --features-in-rows"
-            if count == shape[1] and not features_in_rows
-            else ""
+            "; if features are in rows, pass --features-in-rows" if count == shape[1] and not features_in_rows else ""
         )
         raise ValueError(
             f"{source} has {shape[0]:,} samples, but there are {count:,} labels in {sheet.description}{hint}"

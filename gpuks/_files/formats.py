@@ -58,9 +58,7 @@ def optional(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
-            f'this needs {module}; in a clone of gpuks, run `pip install ".[{extra}]"`'
-        ) from error
+        raise ImportError(f'this needs {module}; in a clone of gpuks, run `pip install ".[{extra}]"`') from error
 
 
 @contextmanager
@@ -105,9 +103,7 @@ def _read_delimited(path: Path, reading: Reading, wanted: str | None) -> Table:
         delimiter = reading.delimiter or find_delimiter(text)
         rows = split_rows(path, text, delimiter)
         declares_delimiter = re.match(r'"?sep=."?\s', text)
-        table = build_table(
-            str(path), islice(rows, bool(declares_delimiter), None), wanted, reading.has_header
-        )
+        table = build_table(str(path), islice(rows, bool(declares_delimiter), None), wanted, reading.has_header)
         separated = f"text separated by {DELIMITERS.get(delimiter, repr(delimiter))}"
         table.notes.insert(0, separated if len(table.header) > 1 else "text")
         table.points_may_group = delimiter == ";"
@@ -128,9 +124,7 @@ def _check_workbook(path: Path) -> None:
                     columns.update(letters for letters, _ in found)
                     last_row, tail = max([last_row, *map(int, {digits for _, digits in found})]), chunk[-200:]
             widest = max(columns, key=lambda letters: (len(letters), letters))
-            largest = max(
-                largest, last_row * sum((letter - 64) * 26**i for i, letter in enumerate(widest[::-1]))
-            )
+            largest = max(largest, last_row * sum((letter - 64) * 26**i for i, letter in enumerate(widest[::-1])))
     if unpacked > limits.MAX_FILE_BYTES:
         raise limits.too_large(path, "the unpacked size", limits.MAX_FILE_BYTES)
     if largest > limits.MAX_SHEET_CELLS:
@@ -155,9 +149,7 @@ def _read_workbook(path: Path, reading: Reading, wanted: str | None) -> Table:
         sheets = (workbook.get_sheet_by_name(name) for name in names if reading.sheet in (None, name))
         # A cover sheet of a line or two is passed over.
         filled = [sheet for sheet in sheets if sheet.height]
-        sheet = next(
-            (sheet for sheet in filled if sheet.height > 2 and sheet.width > 1), filled[0] if filled else None
-        )
+        sheet = next((sheet for sheet in filled if sheet.height > 2 and sheet.width > 1), filled[0] if filled else None)
         values = [] if sheet is None else sheet.to_python(skip_empty_area=False)
     rows = ((line, [_cell_text(value) for value in row]) for line, row in enumerate(values, 1))
     table = build_table(str(path), rows, wanted, reading.has_header)
@@ -207,14 +199,10 @@ def _read_parquet(path: Path) -> Table:
     with reading_as(path, "Parquet"):
         content = file.read()
         index = [
-            name
-            for name in (content.schema.pandas_metadata or {}).get("index_columns", [])
-            if isinstance(name, str)
+            name for name in (content.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)
         ]
     # pandas stores its index last; here it goes first, as in a text file.
-    pairs = sorted(
-        zip(content.column_names, content.columns, strict=True), key=lambda pair: pair[0] not in index
-    )
+    pairs = sorted(zip(content.column_names, content.columns, strict=True), key=lambda pair: pair[0] not in index)
     header = [tidy(re.sub(r"^__index_level_\d+__$", "", name)) for name, _ in pairs]
     table = _ParquetTable(str(path), header, [], list(range(1, content.num_rows + 1)), 0, ["Parquet"])
     table.columns, table.annotation_columns = [column for _, column in pairs], len(index)

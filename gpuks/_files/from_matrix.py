@@ -14,9 +14,7 @@ from gpuks._files.matching import Names
 from gpuks._files.sheets import read_sheet
 
 
-def _sheet_labels(
-    request: Request, shape: tuple[int, int], samples: list[str] | None
-) -> tuple[list[Any], str]:
+def _sheet_labels(request: Request, shape: tuple[int, int], samples: list[str] | None) -> tuple[list[Any], str]:
     if request.labels is None:
         raise ValueError(f"{request.data} has no named columns; give the labels with --labels FILE")
     source, candidates = str(request.data), [Names(samples, "obs")] if samples else []
@@ -64,7 +62,5 @@ def dataset_from_h5ad(request: Request) -> Dataset:
         matching.warn_of_alike([str(label) for label in labels.dropna().unique()])
     else:
         labels, origin = _sheet_labels(request, X.shape, samples)
-    how = "h5ad, " + (
-        "raw" if request.use_raw else "X" if request.layer is None else f"layer {request.layer!r}"
-    )
+    how = "h5ad, " + ("raw" if request.use_raw else "X" if request.layer is None else f"layer {request.layer!r}")
     return Dataset(X, labels, genes.tolist(), samples, [_describe(request, how, X.shape), origin])

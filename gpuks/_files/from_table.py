@@ -30,9 +30,7 @@ class _Labelled(NamedTuple):
 class _Layout:
     """A table, with its measured rows and columns told from the rest."""
 
-    def __init__(
-        self, table: Table, request: Request, label: tuple[str, int] | None, samples: set[str]
-    ) -> None:
+    def __init__(self, table: Table, request: Request, label: tuple[str, int] | None, samples: set[str]) -> None:
         if not table.lines:
             raise ValueError(f"{table.source} has a header but no rows")
         self.table, self.numbers = table, table.numbers()
@@ -48,17 +46,13 @@ class _Layout:
             taken[label[1]] = "labels"
         self.columns: Columns = sort_columns(table, self.numbers, self.rows, taken, samples)
         if self.columns.measured.size == 0 or self.rows.size == 0:
-            raise ValueError(
-                f"{table.source} has no columns of numbers; it was read as {', '.join(table.notes)}"
-            )
+            raise ValueError(f"{table.source} has no columns of numbers; it was read as {', '.join(table.notes)}")
         self.header = [table.header[j] for j in self.columns.measured]
 
     def row_names(self) -> list[Names]:
         """The columns that may name the rows, with plain row counts last."""
         found = []
-        usable = [
-            j for j, role in self.columns.set_aside.items() if role not in ("labels", "as asked", "empty")
-        ]
+        usable = [j for j, role in self.columns.set_aside.items() if role not in ("labels", "as asked", "empty")]
         for j in usable[:NAME_COLUMNS] if self.id_column is None else [self.id_column]:
             cells = np.array(self.table.text(j), object)[self.rows].tolist()
             if j == self.id_column or are_names(self.table.header[j], cells[:2000], 0) or j == 0:
@@ -81,9 +75,7 @@ class _Layout:
         for row in np.flatnonzero(large.any(axis=1)):
             text = self.table.row_text(self.rows[row])
             for j in np.flatnonzero(large[row]):
-                if (cell := text[self.columns.measured[j]]).lstrip("+-").isdigit() and int(cell) != float(
-                    cell
-                ):
+                if (cell := text[self.columns.measured[j]]).lstrip("+-").isdigit() and int(cell) != float(cell):
                     values = values.astype(object, copy=False)
                     values[row, j] = int(cell)
         return values
@@ -116,9 +108,7 @@ def _own_labels(layout: _Layout, label: tuple[str, int], name: str) -> _Labelled
     table = layout.table
     if label[0] == "row":
         text = table.row_text(label[1])
-        return _Labelled(
-            [text[j] for j in layout.columns.measured], True, layout.header, f"Labels: row {name!r}."
-        )
+        return _Labelled([text[j] for j in layout.columns.measured], True, layout.header, f"Labels: row {name!r}.")
     names = [own.names for own in layout.row_names() if 2 * len(set(own.names)) > len(own.names)]
     return _Labelled(table.text(label[1]), False, names[0] if names else None, f"Labels: column {name!r}.")
 
@@ -127,14 +117,13 @@ def _sheet_labels(layout: _Layout, sheet: Sheet, features_in_rows: bool, allow_m
     source = layout.table.source
     in_header = [Names(layout.header, "the header", True)] * (layout.table.header_line is not None)
     in_rows = (
-        []
-        if features_in_rows
-        else [own for own in layout.row_names() if 2 * len(set(own.names)) > len(own.names)]
+        [] if features_in_rows else [own for own in layout.row_names() if 2 * len(set(own.names)) > len(own.names)]
     )
     if match := matching.find_names(in_rows + in_header, sheet):
         own, column, names = match
         labels = matching.labels_by_name(own.names, source, names, sheet, allow_missing)
-        origin = f"Labels: {sheet.description}, matched by name ({repr(column) if column else 'its index'} with {own.where})."
+        matched = f"{repr(column) if column else 'its index'} with {own.where}"
+        origin = f"Labels: {sheet.description}, matched by name ({matched})."
         return _Labelled(labels, own.features_in_rows, own.names, origin)
     named = in_header if features_in_rows else in_rows
     if any(not matching.counts_rows(own.names) for own in named):
@@ -155,9 +144,7 @@ def _lacks_header(table: Table, sheet: Sheet, samples: set[str], features_in_row
         return False
     if count_numbers(table.header) < min(len(table.header), max(count_numbers(table.row_text(0)), 1)):
         return False
-    if len(samples.intersection(table.header)) > 1 or matching.counts_rows(
-        [name for name in table.header if name]
-    ):
+    if len(samples.intersection(table.header)) > 1 or matching.counts_rows([name for name in table.header if name]):
         return False
     if (
         features_in_rows
@@ -188,9 +175,7 @@ def dataset_from_table(request: Request) -> Dataset:
         layout = _Layout(table, request, label, set())
         found = _own_labels(layout, label, str(own_column))
         if repeated := [name for name, count in Counter(found.samples or ()).items() if count > 1]:
-            warnings.warn(
-                f"{table.source} repeats sample names: {listed(repeated)}; every row is used", stacklevel=1
-            )
+            warnings.warn(f"{table.source} repeats sample names: {listed(repeated)}; every row is used", stacklevel=1)
 
     labels = matching.typed_labels(found.labels)
     if None in labels and not request.allow_missing:

@@ -48,9 +48,7 @@ def refuse_unrelated(candidates: list[Names], sheet: Sheet, source: str) -> None
     own = [candidate for candidate in candidates if not counts_rows(candidate.names)]
     if theirs and own:
         shown = "; ".join(f"{candidate.where} has {listed(candidate.names, 3)}" for candidate in own[:3])
-        raise ValueError(
-            f"no sample name in {sheet.source} ({listed(theirs[0], 3)}) is in {source}, where {shown}"
-        )
+        raise ValueError(f"no sample name in {sheet.source} ({listed(theirs[0], 3)}) is in {source}, where {shown}")
 
 
 def _refuse_repeats(names: list[str], source: str) -> None:
@@ -62,9 +60,7 @@ def _folded(text: str) -> str:
     return re.sub(r"\s+", "", text).casefold()
 
 
-def labels_by_name(
-    samples: list[str], source: str, names: list[str], sheet: Sheet, allow_missing: bool
-) -> list[str]:
+def labels_by_name(samples: list[str], source: str, names: list[str], sheet: Sheet, allow_missing: bool) -> list[str]:
     """A label for each sample; "" for one that the sheet lacks, if that is allowed."""
     _refuse_repeats(samples, source)
     _refuse_repeats(names, sheet.source)
@@ -78,18 +74,14 @@ def labels_by_name(
         message = f"samples of {source} that are not in {sheet.source}: {listed(unlabelled)}"
         if not allow_missing:
             spare = f" (it has, unmatched, {listed(unused)})" if unused else ""
-            raise ValueError(
-                f"{message}{spare}; correct the names, or pass --nan-policy omit to leave them out"
-            )
+            raise ValueError(f"{message}{spare}; correct the names, or pass --nan-policy omit to leave them out")
         warnings.warn(f"left out {message}", stacklevel=1)
     if unused:
         warnings.warn(f"samples of {sheet.source} that are not in {source}: {listed(unused)}", stacklevel=1)
     return [label_of.get(name, "") for name in samples]
 
 
-def warn_of_alike(
-    labels: list[str], key: Callable[[str], Any] = _folded, how: str = "case or spacing"
-) -> bool:
+def warn_of_alike(labels: list[str], key: Callable[[str], Any] = _folded, how: str = "case or spacing") -> bool:
     """Point out distinct labels that are probably one group. Returns whether there are any."""
     alike = defaultdict(list)
     for label in labels:

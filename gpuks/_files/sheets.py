@@ -28,23 +28,17 @@ def _read_cls(path: Path, encoding: str | None) -> Sheet:
         raise ValueError(f"{path} holds a continuous target; groups are needed")
     counts = lines[0].split() if lines else []
     if len(lines) < 2 or len(counts) != 3 or not all(count.isdigit() for count in counts):
-        raise ValueError(
-            f"{path}, line 1: a CLS file starts with its numbers of samples and classes, and a 1"
-        )
+        raise ValueError(f"{path}, line 1: a CLS file starts with its numbers of samples and classes, and a 1")
     named = lines[1].startswith("#")
     classes, labels = lines[1][1:].split() if named else [], " ".join(lines[1 + named :]).split()
     if len(labels) != int(counts[0]):
-        raise ValueError(
-            f"{path}, line 1: it declares {counts[0]} samples, but the file has {len(labels)} labels"
-        )
+        raise ValueError(f"{path}, line 1: it declares {counts[0]} samples, but the file has {len(labels)} labels")
     used = list(dict.fromkeys(labels))
     if named and not set(used) <= set(classes):
         # Numbers from zero count the classes. Other tokens stand for them in their order of appearance.
         numbered = all(token.isdigit() and int(token) < len(classes) for token in used)
         if not numbered and len(used) != len(classes):
-            raise ValueError(
-                f"{path}, line 2: it names {len(classes)} classes, but the labels use {len(used)}"
-            )
+            raise ValueError(f"{path}, line 2: it names {len(classes)} classes, but the labels use {len(used)}")
         class_of = {token: classes[int(token) if numbered else i] for i, token in enumerate(used)}
         labels = [class_of[token] for token in labels]
     return Sheet(str(path), labels, f"{path} (CLS)")
@@ -84,9 +78,7 @@ def _from_table(table: Table, label_column: str | None, known_names: Collection[
     if label_column is None and table.rows and not _has_header(table, known_names):
         table.demote_header()
     columns = [table.text(j) for j in range(len(table.header))]
-    naming = [
-        j for j, cells in enumerate(columns) if len(columns) > 1 and are_names(table.header[j], cells, j)
-    ]
+    naming = [j for j, cells in enumerate(columns) if len(columns) > 1 and are_names(table.header[j], cells, j)]
     if label_column is not None:
         chosen = table.column(label_column)
     else:
@@ -110,17 +102,13 @@ def read_sheet(path: Path, label_column: str | None, reading: Reading, known_nam
     """`known_names` are names in the data, which help to tell whether the sheet has a header."""
     kind = find_format(path)
     if kind == "h5ad":
-        raise ValueError(
-            f"{path}: labels in an h5ad file are used by passing it as the data, with --label-column"
-        )
+        raise ValueError(f"{path}: labels in an h5ad file are used by passing it as the data, with --label-column")
     if kind == "npy" or ".cls" in (suffix.lower() for suffix in path.suffixes):
         if label_column is not None:
             raise ValueError(f"{path} has no named columns; leave out --label-column")
         return _read_npy(path) if kind == "npy" else _read_cls(path, reading.encoding)
     table = read_table(path, reading, label_column)
-    if table.notes[0].endswith("spaces") and (
-        label_column is None or table.find_column(label_column) is None
-    ):
+    if table.notes[0].endswith("spaces") and (label_column is None or table.find_column(label_column) is None):
         # A plain list of labels such as "B cell" only looks like two columns.
         first = table.text(0)
         if not are_names(table.header[0], first, 0):

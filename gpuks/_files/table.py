@@ -20,18 +20,12 @@ CELLS_AT_ONCE = 1 << 18
 
 def tidy(text: str) -> str:
     """Without stray spaces, and with accents composed as most systems write them."""
-    return (
-        text.strip()
-        if text.isascii()
-        else unicodedata.normalize("NFC", text.strip().strip("\u200b\ufeff").strip())
-    )
+    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.strip().strip("\u200b\ufeff").strip())
 
 
 def listed(names: Iterable[object], most: int = 6) -> str:
     names = list(names)
-    return ", ".join(map(repr, names[:most])) + (
-        f" and {len(names) - most:,} more" if len(names) > most else ""
-    )
+    return ", ".join(map(repr, names[:most])) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 @dataclass
@@ -64,9 +58,7 @@ class Table:
         for fold in (str, str.casefold):
             found = [j for j, own in enumerate(self.header) if fold(own) == fold(tidy(name))]
             if len(found) > 1:
-                raise ValueError(
-                    f"{self.source}: columns {found[0] + 1} and {found[1] + 1} are both called {name!r}"
-                )
+                raise ValueError(f"{self.source}: columns {found[0] + 1} and {found[1] + 1} are both called {name!r}")
             if found:
                 return found[0]
         return None
@@ -143,9 +135,7 @@ def _find_header(head: list[Row], wanted: str | None) -> int:
     return 0
 
 
-def build_table(
-    source: str, rows: Iterable[Row], wanted: str | None = None, has_header: bool = True
-) -> Table:
+def build_table(source: str, rows: Iterable[Row], wanted: str | None = None, has_header: bool = True) -> Table:
     """`wanted` is a column that the header is expected to have. Empty rows and columns are left out."""
     remaining = (row for row in rows if any(map(str.strip, row[1])))
     head = list(islice(remaining, HEAD_ROWS))
@@ -159,12 +149,7 @@ def build_table(
 
     used = _used_width(cells)
     body = [cells for _, cells in head[start + 1 :] if not cells[0].startswith("#")]
-    if (
-        has_header
-        and body
-        and {len(row) for row in body} == {len(cells) + 1}
-        and any(row[-1].strip() for row in body)
-    ):
+    if has_header and body and {len(row) for row in body} == {len(cells) + 1} and any(row[-1].strip() for row in body):
         table.header.insert(0, "")  # R writes no name above its row names
         used += 1
     width = max(used, *(min(_used_width(row), len(table.header)) for row in body), 1)

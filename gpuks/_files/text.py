@@ -69,9 +69,7 @@ def _undecodable(path: Path, content: bytes, place: int, cause: str) -> ValueErr
     if b"\0" in content[:2000] and _marked_encoding(content) is None:
         return ValueError(f"{path} is not a text file, nor in any other format that can be read")
     line = content.count(b"\n", 0, place) + 1
-    return ValueError(
-        f"{path}, line {line}: {cause}; name the encoding with --encoding, or save the file as UTF-8"
-    )
+    return ValueError(f"{path}, line {line}: {cause}; name the encoding with --encoding, or save the file as UTF-8")
 
 
 def _decode_unmarked(path: Path, content: bytes) -> tuple[str, str]:
@@ -134,9 +132,7 @@ def find_delimiter(text: str) -> str:
         widths: Counter[int] = Counter()
         if any(delimiter in line for line in lines):
             with suppress(csv.Error):
-                widths.update(
-                    len(row) for row in _reader(iter(lines), delimiter, strict=False) if len(row) > 1
-                )
+                widths.update(len(row) for row in _reader(iter(lines), delimiter, strict=False) if len(row) > 1)
         scores[delimiter] = max(widths.values(), default=0)
     spaces = scores.pop(" ")
     best = max(scores, key=lambda delimiter: scores[delimiter] + (delimiter != ","))
@@ -148,11 +144,7 @@ def find_delimiter(text: str) -> str:
 def split_rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """Each row's first line number and its cells."""
     # Spaces after a closing quote are stray, and would otherwise look like a broken quote.
-    text = (
-        re.sub(rf'" +(?=[{re.escape(delimiter)}\r\n]|$)', '"', text)
-        if delimiter != " " and '" ' in text
-        else text
-    )
+    text = re.sub(rf'" +(?=[{re.escape(delimiter)}\r\n]|$)', '"', text) if delimiter != " " and '" ' in text else text
     reader, line = _reader(lines_of(text), delimiter, strict=True), 1
     try:
         for cells in reader:

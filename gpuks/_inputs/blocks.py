@@ -51,9 +51,7 @@ class Slab:
             return block, ranked or self.ranked
         stored = slice(values.indptr[left], values.indptr[right])
         parts = values.data[stored], values.indices[stored], values.indptr[left : right + 1] - stored.start
-        return comparable_sparse(
-            type(values)(parts, (values.shape[0], right - left), copy=True), self.start + left
-        )
+        return comparable_sparse(type(values)(parts, (values.shape[0], right - left), copy=True), self.start + left)
 
 
 @dataclass(frozen=True)

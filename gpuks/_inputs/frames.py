@@ -13,9 +13,7 @@ from gpuks._inputs.values import EXACT_INTEGERS, REAL_KINDS, as_float64, check_d
 FRAME_SLAB = 1 << 24
 
 
-def _mend(
-    start: int, floats: np.ndarray, suspects: Any, names: np.ndarray, column: Callable[[int], Any]
-) -> Slab:
+def _mend(start: int, floats: np.ndarray, suspects: Any, names: np.ndarray, column: Callable[[int], Any]) -> Slab:
     """Redo, from their own values, the columns that a plain cast to float64 may have rounded."""
     ranked = {}
     for j in suspects:
@@ -44,14 +42,10 @@ def _polars_slab(frame: Any, start: int, names: np.ndarray) -> Slab:
     floats = frame.cast(float).to_numpy(writable=True)
     suspects = _too_large(floats, np.array([dtype.is_integer() for dtype in frame.dtypes]))
     suspects |= np.array([dtype.is_decimal() for dtype in frame.dtypes])
-    return _mend(
-        start, floats, np.flatnonzero(suspects), names, lambda j: object_array(frame[:, int(j)].to_list())
-    )
+    return _mend(start, floats, np.flatnonzero(suspects), names, lambda j: object_array(frame[:, int(j)].to_list()))
 
 
-def _matrix(
-    frame: Any, names: np.ndarray, part: Callable[[slice], Any], convert: Callable[..., Slab]
-) -> Matrix:
+def _matrix(frame: Any, names: np.ndarray, part: Callable[[slice], Any], convert: Callable[..., Slab]) -> Matrix:
     def slabs(budget: int) -> Iterator[Slab]:
         width = max(min(slab_bytes(budget) // 2, FRAME_SLAB) // (8 * frame.shape[0]), 1)
         for start in range(0, frame.shape[1], width):
@@ -71,7 +65,5 @@ def from_pandas(frame: Any) -> Matrix:
 def from_polars(frame: Any) -> Matrix:
     for name, dtype in frame.schema.items():
         if not (dtype.is_numeric() or dtype.to_python() in (bool, type(None))):
-            raise not_real(
-                f"column {name!r}", "text" if dtype.to_python() is str else f"values of type {dtype}"
-            )
+            raise not_real(f"column {name!r}", "text" if dtype.to_python() is str else f"values of type {dtype}")
     return _matrix(frame, object_array(frame.columns), lambda columns: frame[:, columns], _polars_slab)

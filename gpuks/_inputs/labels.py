@@ -119,9 +119,7 @@ def read_labels(labels: Any, n_rows: int, allow_missing: bool) -> tuple[Groups, 
             'pass nan_policy="omit" to drop such rows'
         )
     if distinct.size < 2:
-        found = (
-            f"only one group, {distinct.tolist()[0]!r}" if distinct.size else "no group, as all are missing"
-        )
+        found = f"only one group, {distinct.tolist()[0]!r}" if distinct.size else "no group, as all are missing"
         raise ValueError(f"the labels have {found}; at least two groups are needed")
     if distinct.size > MAX_GROUPS:
         raise ValueError(

@@ -45,9 +45,7 @@ def from_stored_dense(array: Any) -> Matrix:
         else:
             # Rows that are not chunked can be read in parts.
             chunk = chunk if getattr(array, "chunks", None) else (1, 1)
-            yield from spill.dense_slabs(
-                partial(_read_dense, array), (n, p), dtype, chunk, slab_bytes(budget)
-            )
+            yield from spill.dense_slabs(partial(_read_dense, array), (n, p), dtype, chunk, slab_bytes(budget))
 
     return Matrix((n, p), slabs)
 
@@ -64,11 +62,7 @@ def from_stored_sparse(dataset: Any) -> Matrix:
         """Rows of a CSR file, or columns of a CSC file."""
         stored = slice(int(starts[first]), int(starts[last]))
         parts = data[stored], indices[stored], starts[first : last + 1] - starts[first]
-        return (
-            csr_matrix(parts, (last - first, p))
-            if dataset.format == "csr"
-            else csc_matrix(parts, (n, last - first))
-        )
+        return csr_matrix(parts, (last - first, p)) if dataset.format == "csr" else csc_matrix(parts, (n, last - first))
 
     def slabs(budget: int) -> Iterator[Slab]:
         if dataset.format == "csc":

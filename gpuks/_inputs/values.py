@@ -71,7 +71,7 @@ def as_float64(column: np.ndarray, name: str) -> tuple[np.ndarray, Ranks | None]
     """One column, possibly masked, as its values if float64 holds them and as its ranks otherwise."""
     values, present = np.ma.getdata(column), ~np.ma.getmaskarray(column)
     if values.dtype.kind == "O":
-        values = _real_objects(np.where(present, values, None), name)
+        values = _real_objects(np.where(present, values, np.nan), name)
     present &= values == values
     values, out = values[present], np.full(column.size, np.nan)
     with suppress(OverflowError), np.errstate(over="ignore"):
@@ -113,15 +113,13 @@ def comparable_sparse(matrix: Any, start: int) -> tuple[Any, dict[int, Ranks]]:
     return matrix, dict.fromkeys(range(start, start + matrix.shape[1]), ranks)
 
 
-def read_locations(
-    location: np.ndarray, defined: np.ndarray, start: int, ranked: dict[int, Ranks]
-) -> np.ndarray:
+def read_locations(location: np.ndarray, defined: np.ndarray, start: int, ranked: dict[int, Ranks]) -> np.ndarray:
     """Locations in the input's own values: float64, or objects if float64 would round one of them."""
     out = np.where(defined, location.astype(np.float64) + 0.0, np.nan)  # adding zero turns -0.0 into 0.0
     exact = {}
     if location.dtype.kind in "iu":
-        exact = {j: location[j].item() for j in np.flatnonzero(np.abs(out) >= EXACT_INTEGERS)}
-    for j in np.flatnonzero(defined) if ranked else ():
+        exact = {j: location[j].item() for j in np.flatnonzero(np.abs(out) >= EXACT_INTEGERS).tolist()}
+    for j in np.flatnonzero(defined).tolist() if ranked else ():
         if ranks := ranked.get(start + j):
             exact[j] = ranks.distinct.item(int(location[j]) + ranks.offset)
     if not exact:

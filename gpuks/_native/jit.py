@@ -4,9 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 
 # Kernels work in their callers' buffers, so they need neither reference counts nor a C entry point.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+# Inside a kernel, `int` leaves a narrow integer as narrow as it is.
+widen: Any = np.int64
 
 
 def kernel(function: Callable[..., Any]) -> Any:

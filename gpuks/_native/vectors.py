@@ -161,9 +161,7 @@ def at_least(_: Any, vector: Any, limit: Any) -> Any:
     """Bit i of the result is set where lane i is at least the limit."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes = _compare(
-            builder, vector.dtype, ">=", args[0], _spread(context, builder, args[1], limit, vector)
-        )
+        lanes = _compare(builder, vector.dtype, ">=", args[0], _spread(context, builder, args[1], limit, vector))
         return builder.zext(builder.bitcast(lanes, ir.IntType(vector.lanes)), _I64)
 
     return types.int64(vector, limit), emit
@@ -174,9 +172,7 @@ def where_below(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any
     """Lane by lane, `then if left < right else otherwise`. All but `left` may be scalars."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        a, b, c, d = (
-            _spread(context, builder, *pair, left) for pair in zip(args, signature.args, strict=True)
-        )
+        a, b, c, d = (_spread(context, builder, *pair, left) for pair in zip(args, signature.args, strict=True))
         return builder.select(_compare(builder, left.dtype, "<", a, b), c, d)
 
     return left(left, right, then, otherwise), emit
@@ -221,15 +217,11 @@ def to_doubles(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def float_bits(_: Any, value: Any) -> Any:
-    return types.int64(types.float64), lambda context, builder, signature, args: builder.bitcast(
-        args[0], _I64
-    )
+    return types.int64(types.float64), lambda context, builder, signature, args: builder.bitcast(args[0], _I64)
 
 
 def _cell_address(context: Any, builder: Any, kind: Any, array: Any, indices: Any) -> Any:
-    return cgutils.get_item_pointer(
-        context, builder, kind, context.make_array(kind)(context, builder, array), indices
-    )
+    return cgutils.get_item_pointer(context, builder, kind, context.make_array(kind)(context, builder, array), indices)
 
 
 @intrinsic
@@ -237,9 +229,7 @@ def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
     """Ask for array[row, column] to be cached. An address outside the array is harmless."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = builder.bitcast(
-            _cell_address(context, builder, array, args[0], args[1:]), cgutils.voidptr_t
-        )
+        address = builder.bitcast(_cell_address(context, builder, array, args[0], args[1:]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [address, _I32(0), _I32(2), _I32(1)])
@@ -262,12 +252,9 @@ def transpose_square(_: Any, source: Any, row: Any, column: Any, target: Any) ->
         # Each round swaps the off-diagonal quarters of the squares of side 2 * half.
         for half in (1, 2, 4):
             upper = [j + SQUARE - half if j & half else j for j in range(SQUARE)]
-            orders = [
-                ir.Constant(ir.VectorType(_I32, SQUARE), [j + side for j in upper]) for side in (0, half)
-            ]
+            orders = [ir.Constant(ir.VectorType(_I32, SQUARE), [j + side for j in upper]) for side in (0, half)]
             lines = [
-                builder.shuffle_vector(lines[i & ~half], lines[i | half], orders[bool(i & half)])
-                for i in range(SQUARE)
+                builder.shuffle_vector(lines[i & ~half], lines[i | half], orders[bool(i & half)]) for i in range(SQUARE)
             ]
         for i, values in enumerate(lines):
             builder.store(values, line(target, args[3], args[2], i, args[1]), align=1)

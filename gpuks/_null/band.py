@@ -28,9 +28,7 @@ def _edges(t: float, c: float, n1: float, n: float) -> tuple[float, float]:
 
 
 @subroutine
-def list_gates(
-    n1: int, n: int, c: int, run_ends: np.ndarray, first: int, count: int, gates: np.ndarray
-) -> int:
+def list_gates(n1: int, n: int, c: int, run_ends: np.ndarray, first: int, count: int, gates: np.ndarray) -> int:
     """Fill the three lines of `gates` with (t, lowest k, highest k) for the run ends that bind. Returns how many.
 
     Of `count` run ends from `first` on, or of the rows 1..count if `first` is negative. As k never falls,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpuks._native.jit import kernel, subroutine
+from gpuks._native.jit import kernel, subroutine, widen
 from gpuks._native.vectors import is_set, maximum, minimum
 from gpuks._null.band import smallest_numerator
 from gpuks._null.binomial import TABLE_ROWS, log_add, log_factorials
@@ -25,7 +25,7 @@ def _stretches(n: int, run_ends: np.ndarray, first: int, last: int) -> tuple[int
     """The numbers of rows before and after the run that spans the middle; (n, 0) if it is short."""
     start = 0
     for run in range(first, last):
-        end = np.int64(run_ends[run])
+        end = widen(run_ends[run])
         if 2 * end >= n:
             return (start, n - end) if 8 * (end - start) >= n else (n, 0)
         start = end
@@ -49,7 +49,7 @@ def _two_group_bounds(
         if 0 < last[i] - first[i] <= FEW_RUNS:
             union = -np.inf
             for run in range(first[i], last[i] - 1):
-                t = np.int64(run_ends[run])
+                t = widen(run_ends[run])
                 for size in (n1, n - n1):
                     union = log_add(union, log_upper_tail(t, math.ceil((t * size + c) / n), size, n, table))
             out[i] = minimum(out[i], union)

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from gpuks._native.jit import subroutine
+from gpuks._native.jit import subroutine, widen
 from gpuks._native.vectors import (
     DOUBLES,
     is_set,
@@ -77,7 +77,7 @@ def stay_probability(
         store(cells, source + at, where_below(first_cells + float(at), 1.0, 1.0, zero))
     t = low = high = 0
     for gate in range(n_gates):
-        end = np.int64(gates[0, gate])
+        end = widen(gates[0, gate])
         length = end - t
         new_low, new_high = maximum(gates[1, gate], low), minimum(gates[2, gate], high + length)
         if width > 128:

@@ -44,9 +44,7 @@ def _walk(
             reached += load(ring, ((state - strides[g]) & mask) * DOUBLES) * counts[g]
             ecdf = counts[g] / sizes[g]
             highest, lowest = maximum(highest, ecdf), minimum(lowest, ecdf)
-        reached = where_below(
-            splat(ring, highest - lowest), load(limits, t * DOUBLES), reached * (1 / t), SCALE
-        )
+        reached = where_below(splat(ring, highest - lowest), load(limits, t * DOUBLES), reached * (1 / t), SCALE)
         store(ring, (state & mask) * DOUBLES, reached)
     store(out, 0, reached)
 

@@ -43,9 +43,7 @@ def permutation_pvalues(
     while active.size and done < n_words:
         length = min(max(done, FIRST_ROUND_WORDS), max(ROUND_WORDS // active.size, 1), n_words - done)
         step = -(-length // (backend.blocks_at_once or workers.count))
-        step = min(
-            step, max(PATH_BLOCKS * backend.preferred_cells // (PERMUTATIONS_PER_WORD * sizes.sum()), 1)
-        )
+        step = min(step, max(PATH_BLOCKS * backend.preferred_cells // (PERMUTATIONS_PER_WORD * sizes.sum()), 1))
         tasks = [range(start, min(start + step, done + length)) for start in range(done, done + length, step)]
         task = partial(backend.exceedances, sizes, statistic[active], ties.take(active), seed)
         words = np.hstack(list(workers.map(task, tasks, backend.blocks_at_once)))

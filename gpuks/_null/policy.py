@@ -79,14 +79,10 @@ class _Solver:
 
     def _by_design(self, chosen: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """Distinct tests come sorted by design."""
-        parts = (
-            np.split(chosen, np.flatnonzero(np.diff(self.tests.design[chosen])) + 1) if chosen.size else []
-        )
+        parts = np.split(chosen, np.flatnonzero(np.diff(self.tests.design[chosen])) + 1) if chosen.size else []
         return [(np.trim_zeros(self.designs[self.tests.design[part[0]]], "f"), part) for part in parts]
 
-    def _in_parallel(
-        self, function: Callable[..., np.ndarray], chosen: np.ndarray, sizes: np.ndarray
-    ) -> np.ndarray:
+    def _in_parallel(self, function: Callable[..., np.ndarray], chosen: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Interleaved tasks get equal shares of the dear tests. `sizes` is one design, or one a test."""
         precompile.wait()
         n_tasks = min(
@@ -137,9 +133,7 @@ class _Solver:
             )
             chosen = chosen[~exact]
         if method == "bound" or (method == "auto" and self.calibration.many_contrasts):
-            self._record(
-                chosen, self._in_parallel(bound.two_group_log_bounds, chosen, self._pair_sizes(chosen)), BOUND
-            )
+            self._record(chosen, self._in_parallel(bound.two_group_log_bounds, chosen, self._pair_sizes(chosen)), BOUND)
         else:
             for sizes, part in self._by_design(chosen):
                 self._permute(sizes, part)

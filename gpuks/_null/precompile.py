@@ -44,9 +44,7 @@ def start(part: str) -> None:
                 code = f"import gc; gc.disable(); import {__name__} as helper; helper.compile_part({part!r})"
                 quiet: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
                 search = {"PYTHONPATH": os.pathsep.join(entry or os.getcwd() for entry in sys.path)}
-                helper = subprocess.Popen(
-                    [sys.executable, "-P", "-c", code], env=os.environ | search, **quiet
-                )
+                helper = subprocess.Popen([sys.executable, "-P", "-c", code], env=os.environ | search, **quiet)
                 _helpers[part] = helper
 
 

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from gpuks._native.jit import subroutine
+from gpuks._native.jit import subroutine, widen
 from gpuks._native.vectors import DOUBLES, is_set, lane_numbers, load, maximum, minimum, store
 from gpuks._null.binomial import (
     PAD,
@@ -64,9 +64,7 @@ def _jump(
     convolve(cells, spare, first, last, target, new_low, new_high, taps - first_tap, first_tap, last_tap)
     binomial_row(end, p, new_low, new_high, cells, taps)
     for i in range(new_high - new_low + 1):
-        cells[target + i] = (
-            minimum(cells[target + i] / cells[taps + i], 1.0) if cells[taps + i] > 1e-250 else 1.0
-        )
+        cells[target + i] = minimum(cells[target + i] / cells[taps + i], 1.0) if cells[taps + i] > 1e-250 else 1.0
 
 
 @subroutine
@@ -100,15 +98,10 @@ def log_exit_probability(
     for side in range(2):
         t = k = 0
         for gate in range(n_gates):
-            end, outside = np.int64(gates[0, gate]), gates[2 - side, gate] + 1 - 2 * side
+            end, outside = widen(gates[0, gate]), gates[2 - side, gate] + 1 - 2 * side
             if side and not two_sided:
                 edge = -np.inf
-            elif (
-                n > TABLE_ROWS
-                and gate % 256
-                and edge > -np.inf
-                and 0 <= outside - k <= end - t <= STEPPED_RUN
-            ):
+            elif n > TABLE_ROWS and gate % 256 and edge > -np.inf and 0 <= outside - k <= end - t <= STEPPED_RUN:
                 edge += _log_ratio(t, k, end, outside, n1, n)
             else:
                 edge = log_hypergeometric(end, outside, n1, n, table)
@@ -125,9 +118,9 @@ def log_exit_probability(
         if not (upper > LOG_NEGLIGIBLE or lower > LOG_NEGLIGIBLE):
             continue
         end, inside_low, inside_high = (
-            np.int64(gates[0, gate]),
-            np.int64(gates[1, gate]),
-            np.int64(gates[2, gate]),
+            widen(gates[0, gate]),
+            widen(gates[1, gate]),
+            widen(gates[2, gate]),
         )
         if t > 0 and end - t <= STEPPED_RUN:
             for now in range(t + 1, end + 1):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpuks._native.jit import kernel
+from gpuks._native.jit import kernel, widen
 from gpuks._native.vectors import aligned_empty, is_set, maximum, minimum
 from gpuks._null.band import list_gates, smallest_numerator, widest_variance
 from gpuks._null.binomial import PAD, TABLE_ROWS, log_add, log_factorials, log_hypergeometric
@@ -39,9 +39,7 @@ def _bulk_pvalues(
         if 0 < (c / n) * (c / n) <= widest and not is_set(stop):
             start, count = (-1, n // 2) if mirrored else (first[i], last[i] - first[i] - 1)
             n_gates = list_gates(n1, n, c, run_ends, start, count, gates)
-            stays, lines = stay_probability(
-                n1, n, gates, n_gates, int(2 * c / n) + 1, mirrored, lines, cells, stop
-            )
+            stays, lines = stay_probability(n1, n, gates, n_gates, int(2 * c / n) + 1, mirrored, lines, cells, stop)
             out[i] = 1 - stays if 1 - stays > BULK_PVALUE_PER_GATE * n_gates * (1 + mirrored) else 0.0
 
 
@@ -61,7 +59,7 @@ def tail_log_pvalues(
         likely = -np.inf
         for gate in range(n_gates - 1, -1, -(n_gates // 16 + 1)):
             for k in (gates[1, gate] - 1, gates[2, gate] + 1):
-                likely = maximum(likely, log_hypergeometric(np.int64(gates[0, gate]), k, size, n, table))
+                likely = maximum(likely, log_hypergeometric(widen(gates[0, gate]), k, size, n, table))
         out[i] = -np.inf
         # Walks 0 and 1 are the two sides apart. Walk 2 has both, and is needed unless their sum is tiny.
         for walk in range(0 if likely <= limit - 3 else 2, 3):
@@ -110,9 +108,7 @@ def exact_log_pvalues(
 
 
 @kernel
-def _walk_costs(
-    sizes: np.ndarray, run_ends: np.ndarray, first: np.ndarray, last: np.ndarray, out: np.ndarray
-) -> None:
+def _walk_costs(sizes: np.ndarray, run_ends: np.ndarray, first: np.ndarray, last: np.ndarray, out: np.ndarray) -> None:
     for i in range(out.size):
         n1, n = sizes[i, 0], sizes[i, 0] + sizes[i, 1]
         deviation = math.sqrt(widest_variance(n1, n, run_ends, first[i], last[i])) + 1

@@ -17,13 +17,9 @@ KEY = "rank_genes_groups"
 def adata():
     rng, kind = np.random.default_rng(0), np.arange(150) % 3
     counts = rng.poisson(0.4 + 5 * (kind[:, None] == np.arange(20)))
-    obs = pd.DataFrame(
-        {"kind": pd.Categorical.from_codes(kind, ["T", "B", "NK"])}, index=np.arange(150).astype(str)
-    )
+    obs = pd.DataFrame({"kind": pd.Categorical.from_codes(kind, ["T", "B", "NK"])}, index=np.arange(150).astype(str))
     var = pd.DataFrame(index=[f"gene{j}" for j in range(20)])
-    return anndata.AnnData(
-        sparse.csr_matrix(np.log1p(counts, dtype=np.float32)), obs, var, layers={"negated": -counts}
-    )
+    return anndata.AnnData(sparse.csr_matrix(np.log1p(counts, dtype=np.float32)), obs, var, layers={"negated": -counts})
 
 
 def table(adata, key=KEY):
@@ -35,9 +31,7 @@ def table(adata, key=KEY):
 def test_fold_changes_and_shares_are_scanpys(adata, reference, base):
     adata.uns["log1p"] = {"base": base}
     gpuks.rank_genes_groups(adata, "kind", reference=reference, pts=True)
-    sc.tl.rank_genes_groups(
-        adata, "kind", reference=reference, pts=True, method="wilcoxon", key_added="theirs"
-    )
+    sc.tl.rank_genes_groups(adata, "kind", reference=reference, pts=True, method="wilcoxon", key_added="theirs")
     ours, theirs = (table(adata, key).set_index(["group", "names"]).sort_index() for key in (KEY, "theirs"))
     shared = ours.columns.difference(["scores", "pvals", "pvals_adj"])
     assert ours.columns.tolist() == theirs.columns.tolist()
@@ -49,9 +43,7 @@ def test_fold_changes_and_shares_are_scanpys(adata, reference, base):
 
 def test_rows_are_markers_by_falling_signed_score(adata):
     gpuks.rank_genes_groups(adata, "kind", corr_method="bonferroni")
-    expected = (
-        gpuks.markers(adata, "kind", correction="bonferroni").to_frame().set_index(["group", "feature"])
-    )
+    expected = gpuks.markers(adata, "kind", correction="bonferroni").to_frame().set_index(["group", "feature"])
     found = table(adata).set_index(["group", "names"])
     expected = expected.loc[found.index.tolist()]
     np.testing.assert_allclose(found["scores"], expected["sign"] * expected["statistic"], rtol=1e-6)
@@ -59,17 +51,12 @@ def test_rows_are_markers_by_falling_signed_score(adata):
     assert found.groupby("group", observed=True)["scores"].is_monotonic_decreasing.all()
     assert adata.uns[KEY]["names"][0].tolist() == ("gene0", "gene1", "gene2")
 
-    gpuks.rank_genes_groups(
-        adata, "kind", corr_method="bonferroni", groups=["NK"], n_genes=5, key_added="some"
-    )
+    gpuks.rank_genes_groups(adata, "kind", corr_method="bonferroni", groups=["NK"], n_genes=5, key_added="some")
     pd.testing.assert_frame_equal(table(adata, "some"), sc.get.rank_genes_groups_df(adata, "NK").head(5))
 
 
 def test_layers_raw_and_copies(adata):
-    assert (
-        gpuks.rank_genes_groups(adata, "kind", layer="negated", copy=True).uns[KEY]["names"]["T"][-1]
-        == "gene0"
-    )
+    assert gpuks.rank_genes_groups(adata, "kind", layer="negated", copy=True).uns[KEY]["names"]["T"][-1] == "gene0"
     assert KEY not in adata.uns
     adata.raw = adata
     adata = adata[:, 5:].copy()

@@ -22,9 +22,7 @@ def test_the_selector_keeps_what_screen_keeps():
     selector = gpuks.KSSelector(alpha=1e-20, correction="holm").set_output(transform="pandas")
     expected = gpuks.screen(X, Y, alpha=1e-20, correction="holm")
     pd.testing.assert_frame_equal(selector.fit_transform(X, Y), expected.transform(X))
-    np.testing.assert_array_equal(
-        [selector.scores_, selector.pvalues_], [expected.statistic, expected.pvalue]
-    )
+    np.testing.assert_array_equal([selector.scores_, selector.pvalues_], [expected.statistic, expected.pvalue])
 
 
 def test_the_score_function_serves_the_pvalue_selectors():

@@ -91,9 +91,7 @@ def test_contrast_statistics(backend, layout, n):
 def test_integers_are_compared_as_integers(backend):
     rng, limits = np.random.default_rng(2), np.iinfo(np.int64)
     offsets = np.array([limits.min, -(2**53), 0, 2**53, limits.max - 39])
-    values = np.column_stack(
-        [offsets + rng.integers(0, 40, (100, 5)), rng.choice([limits.min, limits.max], 100)]
-    )
+    values = np.column_stack([offsets + rng.integers(0, 40, (100, 5)), rng.choice([limits.min, limits.max], 100)])
     check_statistic(backend, values, make_groups(rng, 100, 3))
 
 
@@ -117,13 +115,9 @@ def test_replicates(backend, kind, n, n_groups, layout):
     values = layout(np.hstack([awkward_columns(rng, n), awkward_columns(rng, n, missing=True)[:, 2::3]]))
     replicates = Replicates(kind, make_groups(rng, n, n_groups, dropped=0.1), 11, 45)
     actual, expected = (open_backend(name).sort(values) for name in (backend, "numpy"))
-    np.testing.assert_array_equal(
-        actual.replicate_statistics(replicates), expected.replicate_statistics(replicates)
-    )
+    np.testing.assert_array_equal(actual.replicate_statistics(replicates), expected.replicate_statistics(replicates))
     columns = rng.permutation(values.shape[1])[:-2]
-    found, wanted = (
-        vars(block.successive_maxima(replicates, columns)).values() for block in (actual, expected)
-    )
+    found, wanted = (vars(block.successive_maxima(replicates, columns)).values() for block in (actual, expected))
     assert sorted(zip(*found, strict=True)) == sorted(zip(*wanted, strict=True))
 
 
@@ -133,9 +127,7 @@ def test_narrow_lanes_never_overflow(backend, kind, sizes):
     """Under the bootstrap a sorted column has the groups one after the other, which is the worst case."""
     rng, codes = np.random.default_rng(5), np.repeat([0, 1], sizes).astype(np.uint16)
     values, replicates = awkward_columns(rng, codes.size)[:, :6], Replicates(kind, Groups(codes, 2), 0, 70)
-    found, wanted = (
-        open_backend(name).sort(values).replicate_statistics(replicates) for name in (backend, "numpy")
-    )
+    found, wanted = (open_backend(name).sort(values).replicate_statistics(replicates) for name in (backend, "numpy"))
     np.testing.assert_array_equal(found, wanted)
 
 
@@ -144,7 +136,5 @@ def test_replicates_of_groups_whose_product_needs_64_bits(backend):
     values = rng.normal(size=(sum(sizes), 2))
     values[0, 1] = np.nan
     replicates = Replicates("bootstrap", Groups(np.repeat([0, 1], sizes).astype(np.uint16), 2), 0, 2)
-    found, wanted = (
-        open_backend(name).sort(values).replicate_statistics(replicates) for name in (backend, "numpy")
-    )
+    found, wanted = (open_backend(name).sort(values).replicate_statistics(replicates) for name in (backend, "numpy"))
     np.testing.assert_array_equal(found, wanted)

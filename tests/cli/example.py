@@ -6,9 +6,7 @@ import pandas as pd
 import gpuks
 
 _RNG = np.random.default_rng(0)
-LABELS = pd.Series(
-    ["contrôle", "treated"] * 6, pd.Index([f"S{i}" for i in range(12)], name="sample"), name="group"
-)
+LABELS = pd.Series(["contrôle", "treated"] * 6, pd.Index([f"S{i}" for i in range(12)], name="sample"), name="group")
 VALUES = pd.DataFrame(
     {
         "Größe": _RNG.normal(size=12).round(4) + 4 * (LABELS == "treated"),
@@ -25,6 +23,4 @@ def assert_right(outcome, values=VALUES, labels=LABELS, names=True):
     """The printed table is that of the Python call on the clean data."""
     expected = gpuks.screen(values, labels, nan_policy="omit").to_frame().sort_values("rank")
     columns = ["feature"] * names + ["statistic", "pvalue", "adjusted_pvalue", "selected", "location"]
-    pd.testing.assert_frame_equal(
-        outcome.table[columns], expected[columns].reset_index(drop=True), check_exact=True
-    )
+    pd.testing.assert_frame_equal(outcome.table[columns], expected[columns].reset_index(drop=True), check_exact=True)

@@ -52,12 +52,7 @@ def test_help_has_every_option_and_examples(run, command):
 
 def test_markers(run):
     table = run("markers data.csv --label-column group --reference treated --plot page.svg -o -").table
-    expected = (
-        gpuks.markers(VALUES, LABELS, reference="treated")
-        .to_frame()
-        .set_index("feature")
-        .loc[table["feature"]]
-    )
+    expected = gpuks.markers(VALUES, LABELS, reference="treated").to_frame().set_index("feature").loc[table["feature"]]
     np.testing.assert_array_equal(
         table[["statistic", "sign", "adjusted_pvalue"]], expected[["statistic", "sign", "adjusted_pvalue"]]
     )
@@ -77,9 +72,7 @@ def test_the_demo(run):
 def test_the_reduced_matrix_and_the_page(run):
     assert run(f"{SCREEN} --top-k 2 --reduced kept.tsv.gz --plot page.png").status == 0
     expected = gpuks.screen(VALUES, LABELS, top_k=2).transform(VALUES)
-    pd.testing.assert_frame_equal(
-        pd.read_csv("kept.tsv.gz", sep="\t", index_col="sample"), expected, check_dtype=False
-    )
+    pd.testing.assert_frame_equal(pd.read_csv("kept.tsv.gz", sep="\t", index_col="sample"), expected, check_dtype=False)
     assert matplotlib.image.imread("page.png").std() > 0.05
 
 
@@ -147,9 +140,7 @@ def test_doctor_checks_each_backend(run, emulator):
         outcome = run("doctor")
     assert (outcome.status, outcome.out.count("ok, equal to the oracle")) == (0, 2)
     assert "chooses: cuda" in outcome.out
-    with emulator(
-        sources={"runs.cuh": sources()["runs.cuh"].replace("sorted[place + 1] != sorted[place]", "true")}
-    ):
+    with emulator(sources={"runs.cuh": sources()["runs.cuh"].replace("sorted[place + 1] != sorted[place]", "true")}):
         outcome = run("doctor")
     assert outcome.status == 1
     assert "FAILED, wrong" in outcome.out

@@ -109,9 +109,7 @@ def test_the_summary_says_how_the_file_was_read(run):
         assert words in summary
 
 
-@pytest.mark.parametrize(
-    "spelling", ["", "NA", "n/a", " NaN ", "#N/A", "null", "None", "<NA>", "-", "?", "."]
-)
+@pytest.mark.parametrize("spelling", ["", "NA", "n/a", " NaN ", "#N/A", "null", "None", "<NA>", "-", "?", "."])
 def test_missing_values(run, spelling):
     write("data", with_cell(spelling))
     assert "line 6, column 4 ('TP53'): the value is missing" in run("screen data --label-column group").err
@@ -169,9 +167,7 @@ def test_flags_settle_what_is_ambiguous(run):
 
 
 def test_large_integers_and_truth_values_are_read_exactly(run):
-    write(
-        "data", "group,big,flag\n" + "".join(f"{i // 2},{2**60 + i},{str(i > 1).upper()}\n" for i in range(4))
-    )
+    write("data", "group,big,flag\n" + "".join(f"{i // 2},{2**60 + i},{str(i > 1).upper()}\n" for i in range(4)))
     assert run("screen data --label-column group --top-k 1 -o -").table["statistic"].tolist() == [1, 1]
 
 

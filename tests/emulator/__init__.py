@@ -18,12 +18,10 @@ def emulated_gpu(seed=0, *, memory=1 << 30, reported_memory=None, devices=1, sou
     product's known-answer check is taken as passed unless `self_check` is set. Yields the driver, which
     records the launches.
     """
-    emulated = EmulatedDriver(
-        {**variants.sources(), **(sources or {})}, seed, memory, reported_memory, devices
-    )
+    emulated = EmulatedDriver({**variants.sources(), **(sources or {})}, seed, memory, reported_memory, devices)
     verdicts = {} if self_check else {(emulated, device): None for device in range(devices)}
     with (
-        mock.patch.object(real_driver, "load_driver", lambda: emulated),
+        mock.patch.object(real_driver, "load_driver", return_value=emulated),
         mock.patch.dict(availability._verdicts, verdicts),
     ):
         yield emulated

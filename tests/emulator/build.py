@@ -74,9 +74,7 @@ def kernels(variant, sources):
     files = {**dict(sources), "cuda_shim.h": (HERE / "cuda_shim.h").read_text()}
     found = KERNEL.findall(files[f"{variant.file}.cu"])
     lines = ['#include "cuda_shim.h"', f'#include "{variant.file}.cu"']
-    files["main.cpp"] = "\n".join(
-        [*lines, *(f"EMULATED_KERNEL({name}, {threads})" for threads, name in found)]
-    )
+    files["main.cpp"] = "\n".join([*lines, *(f"EMULATED_KERNEL({name}, {threads})" for threads, name in found)])
     path = _build(files, "main.cpp", [*variant.options, *KERNEL_FLAGS])
     table = (line.split() for line in subprocess.check_output(["nm", "-S", path], text=True).splitlines())
     # Variables, and exported functions; a lambda is a local function whose name looks like a variable's.

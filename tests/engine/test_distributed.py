@@ -12,9 +12,7 @@ from tests.data import assert_same_result, awkward_columns, labels_for
 
 RNG = np.random.default_rng(0)
 LABELS = labels_for(RNG, 120, 3)
-X = np.hstack(
-    [awkward_columns(RNG, 120), RNG.normal(size=(120, 24)) + np.outer(LABELS, np.linspace(0, 1, 24))]
-)
+X = np.hstack([awkward_columns(RNG, 120), RNG.normal(size=(120, 24)) + np.outer(LABELS, np.linspace(0, 1, 24))])
 CALLS = [
     lambda X, **more: gpuks.screen(X, LABELS, **more),
     lambda X, **more: gpuks.screen(X, LABELS, correction="maxt", n_permutations=199, **more),

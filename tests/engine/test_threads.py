@@ -17,9 +17,7 @@ from gpuks import _threads
 
 def pvalues(seed):
     rng = np.random.default_rng(seed)
-    return gpuks.ks_test(
-        rng.normal(size=(300, 400)).round(2), np.arange(300) % (2 + seed % 2 * 3)
-    ).pvalue.tolist()
+    return gpuks.ks_test(rng.normal(size=(300, 400)).round(2), np.arange(300) % (2 + seed % 2 * 3)).pvalue.tolist()
 
 
 def test_concurrent_callers_share_one_pool():

@@ -19,10 +19,7 @@ NAMES = list("vwxyz")
 @pytest.mark.parametrize(
     "convert",
     [
-        *(
-            lambda x, dtype=dtype: x.astype(dtype)
-            for dtype in ("u1", ">i4", "u8", "f2", ">f4", np.longdouble, object)
-        ),
+        *(lambda x, dtype=dtype: x.astype(dtype) for dtype in ("u1", ">i4", "u8", "f2", ">f4", np.longdouble, object)),
         np.ndarray.tolist,
         np.ma.masked_array,
         pd.DataFrame,
@@ -30,9 +27,7 @@ NAMES = list("vwxyz")
         lambda x: pd.DataFrame(x).convert_dtypes(dtype_backend="pyarrow"),
         lambda x: pd.DataFrame(x).astype({0: "f4", 1: "Int8", 2: object, 3: "category", 4: "Sparse[int]"}),
         pl.DataFrame,
-        lambda x: pl.DataFrame(x).cast(
-            {"column_0": pl.Float32, "column_1": pl.UInt8, "column_2": pl.Decimal(9, 2)}
-        ),
+        lambda x: pl.DataFrame(x).cast({"column_0": pl.Float32, "column_1": pl.UInt8, "column_2": pl.Decimal(9, 2)}),
         *(
             getattr(sparse, f"{name}_{kind}")
             for name in ("csr", "csc", "coo", "lil", "dok", "bsr")
@@ -46,9 +41,7 @@ def test_every_container_gives_one_answer_and_comes_back_reduced(convert):
     assert_same_result(result, gpuks.screen(X, LABELS), ignore=("feature_names",))
     reduced = result.transform(data)
     assert type(reduced) is type(data)
-    np.testing.assert_array_equal(
-        reduced.toarray() if sparse.issparse(data) else np.array(reduced), X[:, [1, 3]]
-    )
+    np.testing.assert_array_equal(reduced.toarray() if sparse.issparse(data) else np.array(reduced), X[:, [1, 3]])
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame(X, columns=NAMES), pl.DataFrame(X, schema=NAMES)])

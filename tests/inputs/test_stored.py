@@ -91,7 +91,6 @@ def test_pbmc_keeps_the_known_numbers_of_genes(form):
     matrix = adata.X.asformat(form) if form in ("csr", "csc") else matrix
     options = {"nan_policy": "omit", "max_memory": 30_000_000}
     kept = [
-        gpuks.screen(matrix, labels, correction=name, **options).selected.size
-        for name in ("none", "bonferroni", "bh")
+        gpuks.screen(matrix, labels, correction=name, **options).selected.size for name in ("none", "bonferroni", "bh")
     ]
     assert kept == [3056, 711, 1523]

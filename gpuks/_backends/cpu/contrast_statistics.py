@@ -32,9 +32,7 @@ def contrast_statistics(
                 first += load(sides, 2 * group * DOUBLES) * counts[group]
                 second += load(sides, (2 * group + 1) * DOUBLES) * counts[group]
             for group in range(counts.size):
-                step = (
-                    load(sides, 2 * group * DOUBLES) * second - load(sides, (2 * group + 1) * DOUBLES) * first
-                )
+                step = load(sides, 2 * group * DOUBLES) * second - load(sides, (2 * group + 1) * DOUBLES) * first
                 store(steps, group * DOUBLES, step)
         store(sizes, 2 * j * DOUBLES, first)
         store(sizes, (2 * j + 1) * DOUBLES, second)
@@ -49,8 +47,6 @@ def contrast_statistics(
         lead = later = later_size = zero
         for i in range(end - 1, split - 1, -1):
             lead = lead - load(steps, codes[np.uint32(entries[np.uint64(i)] & ROW_MASK)] * DOUBLES)
-            own = maximum(lead, zero - lead) * (
-                (i == split) | (entries[np.uint64(maximum(i - 1, 0))] >= RUN_END)
-            )
+            own = maximum(lead, zero - lead) * ((i == split) | (entries[np.uint64(maximum(i - 1, 0))] >= RUN_END))
             later, later_size = where_below(own, later_size, later, lead), maximum(later_size, own)
         store(leads, j * DOUBLES, where_below(size, later_size, later, best))

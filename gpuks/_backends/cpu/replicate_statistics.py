@@ -14,9 +14,7 @@ from gpuks._native.vectors import is_set, lanes_of, load, load_as, maximum, mini
 
 
 @subroutine
-def _walk(
-    entries: np.ndarray, tied: bool, steps: np.ndarray, reach: int, narrow: np.ndarray, wide: np.ndarray
-) -> None:
+def _walk(entries: np.ndarray, tied: bool, steps: np.ndarray, reach: int, narrow: np.ndarray, wide: np.ndarray) -> None:
     """Leave in `wide` the sum of the rows' steps, and its highest and lowest value at a run end or the start.
 
     The sum runs in the narrow lanes of `steps`, and is carried over every `reach` rows, before it can overflow.
@@ -81,9 +79,7 @@ def two_group_replicates(
 
 
 @subroutine
-def _pair_size(
-    entries: np.ndarray, first: np.ndarray, second: np.ndarray, up: Any, down: Any, from_end: bool
-) -> Any:
+def _pair_size(entries: np.ndarray, first: np.ndarray, second: np.ndarray, up: Any, down: Any, from_end: bool) -> Any:
     """The largest size of a pair's lead over some entries. `up` and `down` are vectors of the two steps."""
     lanes = lanes_of(first)
     lead = top = bottom = splat(first, 0)

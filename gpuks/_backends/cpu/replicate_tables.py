@@ -36,9 +36,7 @@ class ReplicateTables:
         own = groups.codes[groups.rows]
         codes = np.tile(groups.codes, (BATCH, 1))
         if self._replicates.kind == "permutation":
-            permute_rows(
-                own, groups.rows, seed, self._first, np.empty(own.size, np.uint32), own.copy(), codes
-            )
+            permute_rows(own, groups.rows, seed, self._first, np.empty(own.size, np.uint32), own.copy(), codes)
             return codes, np.ones(codes.shape, np.int32)
         weights = np.zeros(codes.shape, np.int32)
         bootstrap_weights(own, *group_members(groups), seed, self._first, weights)
@@ -56,13 +54,11 @@ class ReplicateTables:
         denominator, (codes, weights) = math.lcm(n1, n2), self._draw()
         largest = denominator // min(n1, n2) * int(weights.max())
         dtype = next(
-            kind
-            for kind in (np.int8, np.int16, np.int32, np.int64)
-            if LEAST_REACH * largest <= np.iinfo(kind).max
+            kind for kind in (np.int8, np.int16, np.int32, np.int64) if LEAST_REACH * largest <= np.iinfo(kind).max
         )
         steps = np.array([denominator // n1, -denominator // n2, 0], dtype).take(codes)
         if self._replicates.kind == "bootstrap":
-            steps *= weights
+            steps = steps * weights
         lanes = VECTOR_BYTES // steps.itemsize
         table = aligned_empty((BATCH // lanes, codes.shape[1], lanes), dtype)
         table[...] = steps.reshape(-1, lanes, codes.shape[1]).transpose(0, 2, 1)

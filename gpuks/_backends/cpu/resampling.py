@@ -23,9 +23,7 @@ def draw(stream: Any, counter: int, bound: int) -> Any:
 
 
 @subroutine
-def permute_labels(
-    codes: np.ndarray, seed: np.uint64, replicate: int, partners: np.ndarray, out: np.ndarray
-) -> None:
+def permute_labels(codes: np.ndarray, seed: np.uint64, replicate: int, partners: np.ndarray, out: np.ndarray) -> None:
     """The draws come first, in a loop of their own that vectorises."""
     stream, n = split_mix(seed, replicate), codes.size
     for t in range(n):

@@ -151,9 +151,7 @@ def resolve_ties(
                 keys[place] = word
         following = keys[1:]
         for i in range(n - 1):
-            out[i] = (np.int64(keys[i]) & index_mask) | (
-                RUN_END if keys[i] ^ following[i] > index_mask else 0
-            )
+            out[i] = (np.int64(keys[i]) & index_mask) | (RUN_END if keys[i] ^ following[i] > index_mask else 0)
         if n:
             out[n - 1] = np.int64(keys[n - 1]) & index_mask
         while n and column[out[n - 1] & ROW_MASK] != column[out[n - 1] & ROW_MASK]:
@@ -163,10 +161,7 @@ def resolve_ties(
 
         i, moves, any_tie = 0, MOVES_PER_ROW * n + 64, False
         while i < n and moves >= 0:
-            if (
-                i + ENTRIES_PER_VECTOR <= n
-                and at_least(load(out, i), RUN_END) == (1 << ENTRIES_PER_VECTOR) - 1
-            ):
+            if i + ENTRIES_PER_VECTOR <= n and at_least(load(out, i), RUN_END) == (1 << ENTRIES_PER_VECTOR) - 1:
                 i += ENTRIES_PER_VECTOR
                 continue
             while i < n and out[np.uint64(i)] >= RUN_END:
@@ -187,7 +182,7 @@ def _argsort_column(column: np.ndarray, entries: np.ndarray) -> tuple[int, bool]
     """The fallback for one column. Returns its length without missing cells, and whether it has ties."""
     entries[:] = order = np.argsort(column)
     ordered = column[order]
-    n = np.count_nonzero(ordered == ordered)
+    n = int(np.count_nonzero(ordered == ordered))
     differs = np.r_[ordered[1:n] != ordered[: n - 1], True]
     entries[:n][differs] |= np.uint32(RUN_END)
     return n, not differs.all()

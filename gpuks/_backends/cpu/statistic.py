@@ -34,9 +34,7 @@ class Scratch(NamedTuple):
 
 
 @subroutine
-def add_weights(
-    entries: np.ndarray, codes: np.ndarray, weights: np.ndarray | None, sign: int, out: np.ndarray
-) -> None:
+def add_weights(entries: np.ndarray, codes: np.ndarray, weights: np.ndarray | None, sign: int, out: np.ndarray) -> None:
     for entry in entries:
         row = entry & np.uint32(ROW_MASK)
         out[codes[row]] += sign if weights is None else sign * weights[row]
@@ -155,9 +153,7 @@ def _farthest(
         found = 0
         for i in range(chunk.size):
             # A lead is below 2**52, which leaves room for its position.
-            found = maximum(
-                found, (abs(leads[i]) * LEAD_CHUNK + (LEAD_CHUNK - 1 - i)) & (np.int32(chunk[i]) >> 31)
-            )
+            found = maximum(found, (abs(leads[i]) * LEAD_CHUNK + (LEAD_CHUNK - 1 - i)) & (np.int32(chunk[i]) >> 31))
         if found // LEAD_CHUNK > abs(best):
             place = LEAD_CHUNK - 1 - found % LEAD_CHUNK
             best, place = leads[place], start + place

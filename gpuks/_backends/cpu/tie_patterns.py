@@ -21,9 +21,7 @@ def _write_run_ends(
 
 
 @kernel
-def tie_patterns(
-    order: Order, takes_part: np.ndarray, n_rows: int, out: np.ndarray, counts: np.ndarray
-) -> int:
+def tie_patterns(order: Order, takes_part: np.ndarray, n_rows: int, out: np.ndarray, counts: np.ndarray) -> int:
     """`out` has room for every entry of the tied columns and one more a column. Returns how much is used."""
     entries, written = order.entries, 0
     for j in range(counts.size):

@@ -42,9 +42,7 @@ class DeviceArray:
         lowest = sum(min(reach, 0) for reach in reaches)
         queue = Queue(drivers.load_driver(), self.device, self.stream)
         flat = queue.download(self.moved(lowest), sum(map(abs, reaches)) + 1, self.dtype)
-        return np.lib.stride_tricks.as_strided(
-            flat[-lowest:], self.shape, [s * flat.itemsize for s in self.strides]
-        )
+        return np.lib.stride_tricks.as_strided(flat[-lowest:], self.shape, [s * flat.itemsize for s in self.strides])
 
 
 @dataclass(frozen=True)
@@ -63,12 +61,8 @@ class DeviceSparse:
 
     def columns(self, left: int, right: int) -> DeviceSparse:
         first, count = self.indptr[left], int(self.indptr[right] - self.indptr[left])
-        data, indices = (
-            replace(each, pointer=each.moved(first), shape=(count,)) for each in (self.data, self.indices)
-        )
-        return DeviceSparse(
-            data, indices, self.indptr[left : right + 1] - first, (self.shape[0], right - left)
-        )
+        data, indices = (replace(each, pointer=each.moved(first), shape=(count,)) for each in (self.data, self.indices))
+        return DeviceSparse(data, indices, self.indptr[left : right + 1] - first, (self.shape[0], right - left))
 
     def to_host(self) -> Any:
         from scipy.sparse import csc_array
@@ -85,9 +79,7 @@ def _view(array: Any) -> DeviceArray:
     dtype, shape, address = np.dtype(interface["typestr"]), tuple(interface["shape"]), interface["data"][0]
     if interface.get("mask") is not None:
         raise TypeError("masked device arrays are not supported; fill the masked cells with NaN")
-    strides = interface.get("strides") or [
-        dtype.itemsize * int(np.prod(shape[i + 1 :])) for i in range(len(shape))
-    ]
+    strides = interface.get("strides") or [dtype.itemsize * int(np.prod(shape[i + 1 :])) for i in range(len(shape))]
     if not dtype.isnative or any(offset % dtype.itemsize for offset in (address, *strides)):
         raise ValueError("the device array is misaligned or byte-swapped; pass a contiguous copy of it")
     device = driver.device_of(address) if address else driver.current_device()
@@ -112,6 +104,4 @@ def view_on_device(X: Any) -> DeviceArray | DeviceSparse:
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     indices = _view(matrix.indices.astype(np.int32, copy=False))
-    return DeviceSparse(
-        _view(matrix.data), indices, _view(matrix.indptr).to_host().astype(np.int64), matrix.shape
-    )
+    return DeviceSparse(_view(matrix.data), indices, _view(matrix.indptr).to_host().astype(np.int64), matrix.shape)

@@ -9,7 +9,9 @@ from gpuks._backends.cuda import driver as drivers
 from gpuks._backends.cuda.backend import CudaBackend
 from gpuks._backends.validation import find_disagreement
 
-INSTALL = 'in a clone of gpuks, run `pip install ".[cuda13]"`, or `pip install ".[cuda12]"` with a driver older than 580'
+INSTALL = (
+    'in a clone of gpuks, run `pip install ".[cuda13]"`, or `pip install ".[cuda12]"` with a driver older than 580'
+)
 
 _lock = threading.Lock()
 # For each driver and device that has been tried: what went wrong, or None.
@@ -20,8 +22,8 @@ def find_problem() -> str | None:
     """What is missing for any use of CUDA."""
     try:
         driver = drivers.load_driver()
-    except ImportError as error:
-        return f"CuPy cannot be imported ({str(error).strip().splitlines()[0]}); {INSTALL}"
+    except (ImportError, OSError, RuntimeError) as error:
+        return f"CuPy cannot be imported ({' '.join(str(error).split())[:200]}); {INSTALL}"
     try:
         found = "the driver reports none" if driver.count_devices() == 0 else None
     except RuntimeError as error:
@@ -40,9 +42,7 @@ def _check(driver: drivers.Driver, device: int) -> str | None:
     except (ImportError, OSError, RuntimeError) as error:
         return f"the NVRTC compiler cannot be loaded ({error}); {INSTALL}"
     try:
-        wrong = find_disagreement(
-            CudaBackend(driver, device, False, 1 << 26, np.zeros(1, np.uint8)), thorough=False
-        )
+        wrong = find_disagreement(CudaBackend(driver, device, False, 1 << 26, np.zeros(1, np.uint8)), thorough=False)
     except MemoryError:
         raise
     except Exception as error:

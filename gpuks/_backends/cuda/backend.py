@@ -47,10 +47,11 @@ class CudaBlock:
         block.sort()
         with queue.stage("tie patterns"):
             counts, codes = queue.empty(block.width, np.int32), queue.upload(groups.codes)
+            blocks = queue.blocks_for(block.width, TIE_THREADS // WARP_THREADS)
 
             def launch(*outputs: Any) -> None:
                 queue.launch(
-                    Variant.of("tie_patterns"), "tie_patterns", queue.blocks_for(block.width, TIE_THREADS // WARP_THREADS),
+                    Variant.of("tie_patterns"), "tie_patterns", blocks,
                     TIE_THREADS, block.columns, block.width, block.entries, block.rows, codes, groups.count,
                     int(groups.sizes.sum()), counts, *outputs,
                 )  # fmt: skip
@@ -87,22 +88,18 @@ class CudaBlock:
         found = []
         with self._queue.stage("successive maxima"):
             for batch, width, statistics in self._batches(replicates):
-                replicate, *rest = resampling.successive_maxima(
-                    self._queue, statistics, width, len(batch), columns
-                )
+                replicate, *rest = resampling.successive_maxima(self._queue, statistics, width, len(batch), columns)
                 found.append((batch.start + replicate, *rest))
         return Maxima(*(np.concatenate(parts) for parts in zip(*found, strict=True)))
 
 
 class CudaBackend:
-    """Two blocks of host data are in work at once, each on its own stream, so one's copy overlaps the other's kernels."""
+    """Two blocks of host data are in work at once, on two streams, so one's copy overlaps the other's kernels."""
 
     name = "cuda"
     reads_device_memory = True
 
-    def __init__(
-        self, driver: Driver, device: int, data_on_device: bool, budget: int, stop: np.ndarray
-    ) -> None:
+    def __init__(self, driver: Driver, device: int, data_on_device: bool, budget: int, stop: np.ndarray) -> None:
         self._driver, self._device, self.stop = driver, device, stop
         self.blocks_at_once: int | None = 1 if data_on_device else 2
         # Half of what is free is left to the scratch space of single kernels, and to other programs.
@@ -121,11 +118,7 @@ class CudaBackend:
         return queues[key]
 
     def sort(self, values: Any) -> CudaBlock:
-        queue = (
-            Queue(self._driver, values.device, values.stream)
-            if hasattr(values, "pointer")
-            else self._own_queue()
-        )
+        queue = Queue(self._driver, values.device, values.stream) if hasattr(values, "pointer") else self._own_queue()
         return CudaBlock(self, DeviceColumns(queue, values))
 
     def exceedances(

@@ -35,9 +35,7 @@ def compile_variant(variant: Variant, architecture: str, *extra_options: str) ->
     headers = {name.encode(): text.encode() for name, text in sources().items() if name.endswith(".cuh")}
     name = f"{variant.file}.cu"
     (program,) = _checked(
-        nvrtc.nvrtcCreateProgram(
-            sources()[name].encode(), name.encode(), len(headers), [*headers.values()], [*headers]
-        )
+        nvrtc.nvrtcCreateProgram(sources()[name].encode(), name.encode(), len(headers), [*headers.values()], [*headers])
     )
     try:
         options = [option.encode() for option in (f"-arch={architecture}", *variant.options, *extra_options)]
@@ -46,9 +44,7 @@ def compile_variant(variant: Variant, architecture: str, *extra_options: str) ->
         _checked(nvrtc.nvrtcGetProgramLog(program, log))
         text = log.rstrip(b"\0").decode(errors="replace")
         if status != 0:
-            raise RuntimeError(
-                f"NVRTC could not compile {variant} for {architecture} ({status.name}): {text}"
-            )
+            raise RuntimeError(f"NVRTC could not compile {variant} for {architecture} ({status.name}): {text}")
         cubin = bytearray(*_checked(nvrtc.nvrtcGetCUBINSize(program)))
         _checked(nvrtc.nvrtcGetCUBIN(program, cubin))
         return bytes(cubin), text

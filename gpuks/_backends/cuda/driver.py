@@ -55,9 +55,7 @@ class Driver:
 
     def describe(self, device: int) -> DeviceInfo:
         found = self._runtime.getDeviceProperties(device)
-        return DeviceInfo(
-            found["name"].decode(), f"sm_{found['major']}{found['minor']}", found["multiProcessorCount"]
-        )
+        return DeviceInfo(found["name"].decode(), f"sm_{found['major']}{found['minor']}", found["multiProcessorCount"])
 
     def free_bytes(self, device: int) -> int:
         with self._cuda.Device(device) as current:
@@ -74,9 +72,7 @@ class Driver:
         with self._cuda.Device(device):
             if handle is None:
                 return device, self._cuda.Stream(non_blocking=True)
-            return device, self._cuda.Stream.from_external(
-                SimpleNamespace(__cuda_stream__=lambda: (0, handle))
-            )
+            return device, self._cuda.Stream.from_external(SimpleNamespace(__cuda_stream__=lambda: (0, handle)))
 
     def allocate(self, stream: Any, size: int) -> Pointer:
         """CuPy's pool reuses freed memory only on the same stream, so it may be freed while in use."""
@@ -95,14 +91,10 @@ class Driver:
 
     def upload(self, stream: Any, target: Pointer, pinned: np.ndarray) -> None:
         """The caller keeps `pinned` alive and unchanged until the stream is next waited for."""
-        self._copy(
-            stream, target.address, pinned.ctypes.data, pinned.nbytes, self._runtime.memcpyHostToDevice
-        )
+        self._copy(stream, target.address, pinned.ctypes.data, pinned.nbytes, self._runtime.memcpyHostToDevice)
 
     def download(self, stream: Any, target: np.ndarray, source: Pointer) -> None:
-        self._copy(
-            stream, target.ctypes.data, source.address, target.nbytes, self._runtime.memcpyDeviceToHost
-        )
+        self._copy(stream, target.ctypes.data, source.address, target.nbytes, self._runtime.memcpyDeviceToHost)
         self.synchronize(stream)
 
     def _copy(self, stream: Any, target: int, source: int, size: int, kind: int) -> None:

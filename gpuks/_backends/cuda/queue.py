@@ -60,9 +60,7 @@ class Queue:
         return out
 
     def blocks_for(self, items: int, per_block: int, scratch_per_block: int = 1) -> int:
-        return max(
-            min(-(-int(items) // per_block), self._most_blocks, GRID_SCRATCH_BYTES // scratch_per_block), 1
-        )
+        return max(min(-(-int(items) // per_block), self._most_blocks, GRID_SCRATCH_BYTES // scratch_per_block), 1)
 
     def launch(self, variant: Variant, name: str, blocks: int, threads: int, *args: Any) -> None:
         """A Python int is passed as a 32-bit int, and raises if it does not fit."""

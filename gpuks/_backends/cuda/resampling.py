@@ -49,9 +49,7 @@ def replicate_statistics(block: DeviceColumns, replicates: Replicates, first: in
         counters = 2 * groups.count * REPLICATE_THREADS
         blocks = queue.blocks_for(block.width * count, REPLICATE_THREADS, 4 * counters)
         scratch = queue.empty(blocks * counters, np.int32)
-        queue.launch(
-            variant, "several_group_replicates", blocks, REPLICATE_THREADS, *shared, groups.count, scratch
-        )
+        queue.launch(variant, "several_group_replicates", blocks, REPLICATE_THREADS, *shared, groups.count, scratch)
     return out
 
 

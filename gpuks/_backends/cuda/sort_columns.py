@@ -76,9 +76,7 @@ class DeviceColumns:
             pointer, strides = values.pointer, values.strides
         else:
             # The host copy keeps the array's own order; any transposing is the device's work.
-            pointer, strides = (
-                (queue.upload(values.T), (1, n)) if column_major else (queue.upload(values), (width, 1))
-            )
+            pointer, strides = (queue.upload(values.T), (1, n)) if column_major else (queue.upload(values), (width, 1))
         keys = queue.empty(self._cells, self._key_dtype)
         variant = Variant.of("load_keys", KEY_BITS=self._key_bits, VALUE_BITS=8 * self.dtype.itemsize)
         tiles = -(-n // WARP_THREADS) * -(-width // WARP_THREADS)

@@ -21,9 +21,7 @@ def kernel_resources(variant, architecture, *options):
     assert "warning" not in log, log
     found = {}
     for section in log.split("Compiling entry function '")[1:]:
-        local = re.search(
-            r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads", section
-        )
+        local = re.search(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads", section)
         shared, registers = (
             re.search(r"(\d+) bytes smem", section),
             re.search(r"Used (\d+) registers", section),

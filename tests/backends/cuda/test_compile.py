@@ -34,16 +34,12 @@ def test_a_spill_would_be_seen(monkeypatch):
 
 
 def test_every_kernel_file_has_a_variant():
-    assert {f"{variant.file}.cu" for variant in all_variants()} == {
-        name for name in sources() if name.endswith(".cu")
-    }
+    assert {f"{variant.file}.cu" for variant in all_variants()} == {name for name in sources() if name.endswith(".cu")}
 
 
 def test_cubins_are_cached_and_a_damaged_or_unwritable_cache_is_harmless(tmp_path, monkeypatch):
     compiled, compile_variant = [], compiler.compile_variant
-    monkeypatch.setattr(
-        compiler, "compile_variant", lambda *args: compiled.append(args) or compile_variant(*args)
-    )
+    monkeypatch.setattr(compiler, "compile_variant", lambda *args: compiled.append(args) or compile_variant(*args))
     monkeypatch.setenv("GPUKS_CACHE_DIR", str(tmp_path))
     arguments = Variant.of("successive_maxima"), "sm_80"
     cubin = compiler.cached_cubin(*arguments)

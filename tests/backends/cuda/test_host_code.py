@@ -61,9 +61,7 @@ def test_grids_smaller_than_the_work(emulator):
         for matrix, own in [(values, labels), (tall, tall_labels)]:
             found = gpuks.ks_statistic(matrix, own, backend="cuda", n_jobs=1)
             np.testing.assert_array_equal(found, gpuks.ks_statistic(matrix, own, backend="numpy"))
-    assert {
-        launch.blocks for launch in driver.launches if launch.name in ("sort_columns", "merge_tiles")
-    } == {32}
+    assert {launch.blocks for launch in driver.launches if launch.name in ("sort_columns", "merge_tiles")} == {32}
 
 
 @pytest.mark.parametrize("dtype", ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8"])
@@ -110,9 +108,7 @@ def test_device_sparse_matrices(emulator, name):
     matrix = sparse.csc_array(X)
     matrix.data[::7] = 0
     with emulator() as driver:
-        result = gpuks.ks_test(
-            EmulatedSparse(driver, matrix), LABELS, backend=name, max_memory=300_000, **OPTIONS
-        )
+        result = gpuks.ks_test(EmulatedSparse(driver, matrix), LABELS, backend=name, max_memory=300_000, **OPTIONS)
     assert_same_result(result, expected(matrix.toarray()))
     assert (matrix.data[::7] == 0).all()
 
