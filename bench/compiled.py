@@ -102,8 +102,9 @@ def cpu_kernels():
             ]
         )
     return (
-        f"Written by `python -m bench.compiled` on {describe_machine('numba')}. It counts vector instructions "
-        f"other than moves in each kernel's assembly.\n\n{table(['Kernel', '512-bit', '256-bit', 'Most frequent'], rows)}"
+        f"Written by `python -m bench.compiled` on {describe_machine('numba')}. It counts vector "
+        f"instructions other than moves in each kernel's assembly.\n\n"
+        f"{table(['Kernel', '512-bit', '256-bit', 'Most frequent'], rows)}"
     )
 
 

@@ -118,7 +118,8 @@ def working_memory(repeats):
     ]
     return (
         f"Memory is the peak rise of the process's resident set during the call. `ks_test` on `paper` takes "
-        f"{_mib(rise)}, {rise / size:.0%} of the input's size.\n\n`screen` on files, with `max_memory` at {_mib(BUDGET)}:\n\n"
+        f"{_mib(rise)}, {rise / size:.0%} of the input's size.\n\n"
+        f"`screen` on files, with `max_memory` at {_mib(BUDGET)}:\n\n"
         f"{table(['Storage', 'File', 'Memory', 'Time'], files)}\n\n"
         "A row-major memory map as it grows, with the same budget:\n\n"
         f"{table(['Shape', 'Time', 'Growth', 'Growth of p n log n', 'Memory'], rows)}"

@@ -58,7 +58,7 @@ class ReplicateTables:
         )
         steps = np.array([denominator // n1, -denominator // n2, 0], dtype).take(codes)
         if self._replicates.kind == "bootstrap":
-            steps = steps * weights
+            steps = (steps * weights).astype(dtype)
         lanes = VECTOR_BYTES // steps.itemsize
         table = aligned_empty((BATCH // lanes, codes.shape[1], lanes), dtype)
         table[...] = steps.reshape(-1, lanes, codes.shape[1]).transpose(0, 2, 1)
