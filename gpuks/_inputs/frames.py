@@ -39,7 +39,9 @@ def _pandas_slab(frame: Any, start: int, names: np.ndarray) -> Slab:
 
 
 def _polars_slab(frame: Any, start: int, names: np.ndarray) -> Slab:
-    floats = frame.cast(float).to_numpy(writable=True)
+    import polars
+
+    floats = frame.cast(polars.Float64).to_numpy(writable=True)
     suspects = _too_large(floats, np.array([dtype.is_integer() for dtype in frame.dtypes]))
     suspects |= np.array([dtype.is_decimal() for dtype in frame.dtypes])
     return _mend(start, floats, np.flatnonzero(suspects), names, lambda j: object_array(frame[:, int(j)].to_list()))
@@ -63,7 +65,9 @@ def from_pandas(frame: Any) -> Matrix:
 
 
 def from_polars(frame: Any) -> Matrix:
+    import polars
+
     for name, dtype in frame.schema.items():
-        if not (dtype.is_numeric() or dtype.to_python() in (bool, type(None))):
-            raise not_real(f"column {name!r}", "text" if dtype.to_python() is str else f"values of type {dtype}")
+        if not (dtype.is_numeric() or dtype in (polars.Boolean, polars.Null)):
+            raise not_real(f"column {name!r}", "text" if dtype == polars.String else f"values of type {dtype}")
     return _matrix(frame, object_array(frame.columns), lambda columns: frame[:, columns], _polars_slab)
