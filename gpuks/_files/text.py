@@ -135,7 +135,7 @@ def find_delimiter(text: str) -> str:
                 widths.update(len(row) for row in _reader(iter(lines), delimiter, strict=False) if len(row) > 1)
         scores[delimiter] = max(widths.values(), default=0)
     spaces = scores.pop(" ")
-    best = max(scores, key=lambda delimiter: scores[delimiter] + (delimiter != ","))
+    best = max(scores, key=lambda delimiter: (scores[delimiter], delimiter != ","))
     if scores[best] >= len(lines) / 2:
         return best
     return " " if spaces >= max(len(lines) - 1, 2) else best if scores[best] else ","

@@ -74,6 +74,7 @@ FORMS = {
     "r write.table": TABLE.to_csv(sep=" ", index_label=False, quoting=2),
     "identifiers and descriptions": TABLE.assign(patient_id=range(900, 912), notes="seen, twice").to_csv(),
     "names that python reads as numbers": TABLE.assign(well=[f"{i}_1" for i in range(12)]).to_csv(),
+    "a semicolon in every row": TABLE.assign(terms="growth; repair").to_csv(),
     "xlsx": workbook(TABLE),
     "xlsx with a cover and margins": workbook(TABLE, cover=True, startrow=3, startcol=2),
     "parquet": TABLE.to_parquet(),
