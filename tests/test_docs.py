@@ -1,0 +1,72 @@
+"""The examples in the README and docs/ run, and their links lead somewhere."""
+
+import re
+import shlex
+from pathlib import Path
+
+import anndata
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+from bench.gpu import plain_statistic
+from gpuks import ks_statistic
+from gpuks._cli.main import main
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for code in blocks(page, "python"):
+        exec(compile(code, page.name, "exec"), namespace)
+    plt.close("all")
+    assert namespace["result"].selected.size > 0
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        line
+        for page in PAGES
+        for block in blocks(page, "sh")
+        for line in block.splitlines()
+        if line.startswith("gpuks ")
+    ],
+)
+def test_shell_examples(command, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    sex = pd.Series(["Female", "Male"] * 10, [f"s{i}" for i in range(20)])
+    counts = pd.DataFrame(
+        np.random.default_rng(0).poisson(20 + np.outer(sex == "Male", np.arange(9) * 5)), sex.index
+    ).add_prefix("gene")
+    counts.T.to_csv("counts.csv")
+    sex.to_frame("sex").to_csv("samples.csv")
+    counts.assign(group=sex).to_csv("data.csv")
+    counts.assign(group=sex).to_excel("data.xlsx")
+    anndata.AnnData(counts, sex.to_frame("cell_type")).write_h5ad("cells.h5ad")
+    assert main(shlex.split(command)[1:]) == 0
+    assert "Kept" in "".join(capsys.readouterr())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        headings = re.findall(r"(?m)^#+ (.*)", linked.read_text(encoding="utf-8")) if anchor else [""]
+        assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_gpu_benchmarks_rival_computes_the_statistic():
+    X, labels = np.random.default_rng(0).poisson(3, (90, 20)), np.arange(90) % 4
+    np.testing.assert_allclose(plain_statistic(np, X, labels), ks_statistic(X, labels))
