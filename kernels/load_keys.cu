@@ -33,7 +33,14 @@ load_keys(const Raw* __restrict__ values, i64 row_stride, i64 column_stride, i64
     // The extra column puts the cells of one tile column in different banks.
     __shared__ Key tile[SIDE][SIDE + 1];
 
+    // The usual column-major input needs no 64-bit division, which takes dozens of instructions.
+    if (row_stride == 1 && (column_stride == n_rows || n_columns == 1)) {
+        for (i64 cell = thread_in_grid(); cell < n_rows * n_columns; cell += threads_in_grid())
+            keys[cell] = to_key(values[cell], kind);
+        return;
+    }
     if (column_major) {
+#pragma unroll 1
         for (i64 cell = thread_in_grid(); cell < n_rows * n_columns; cell += threads_in_grid())
             keys[cell] = to_key(values[cell % n_rows * row_stride + cell / n_rows * column_stride], kind);
         return;

@@ -37,7 +37,7 @@ constexpr int URN_GROUPS = 16;
 
 // Draws each sorted position's group from what is left in an urn, which stays in registers.
 // totals: (URN_GROUPS,), the rows in each group and those before it, padded with the number of rows.
-extern "C" __global__ void __launch_bounds__(THREADS, blocks_at(64, THREADS))
+extern "C" __global__ void __launch_bounds__(THREADS, blocks_at(128, THREADS))
 draw_paths(const int* __restrict__ totals, int n_rows, u64 seed, i64 first, int n_replicates,
            u32* __restrict__ table) {
     for (i64 b = thread_in_grid(); b < n_replicates; b += threads_in_grid()) {
