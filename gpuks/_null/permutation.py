@@ -14,7 +14,7 @@ FIRST_ROUND_WORDS = 32
 # A round's bits are kept within this many words.
 ROUND_WORDS = 1 << 20
 # A task's paths have as many steps as this many of the backend's blocks have cells.
-PATH_BLOCKS = 8
+PATH_BLOCKS = 4
 
 
 def _position_of_bit(words: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -137,7 +137,7 @@ class CpuBackend:
     name = "cpu"
     reads_device_memory = False
     blocks_at_once: int | None = None
-    preferred_cells = 1 << 19
+    preferred_cells = 1 << 20
 
     def __init__(self, stop: np.ndarray, cache_bytes: int) -> None:
         self.stop = stop

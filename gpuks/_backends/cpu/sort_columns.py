@@ -26,8 +26,8 @@ from gpuks._native.vectors import (
 
 # Longer columns leave too few key bits in a 32-bit word.
 NARROW_WORD_ROWS = 8192
-# Columns are sorted in tiles of about this many cells, which stay in the L2 cache.
-TILE_CELLS = 1 << 16
+# Columns are sorted in tiles of about this many cells, which stay in cache.
+TILE_CELLS = 1 << 17
 # A sparse column up to this long is left to the insertion sort.
 INSERTION_ROWS = 12
 # A column that needs more insertion moves than this a row goes to a full argsort instead.
