@@ -103,24 +103,19 @@ def working_memory(repeats):
             files.append([name, f"{_mib(stored)} ({stored / BUDGET:.1f} budgets)", _mib(used), seconds(time)])
         for n, p in [(4000, 3000), (40_000, 3000), (4000, 30_000)]:
             X, labels = workloads.shifted(0, (n // 2, n // 2), p)
-            runs = [_from_file(folder, ".npy", X, labels)[1:] for _ in range(repeats)]
+            runs = [(*_from_file(folder, ".npy", X, labels)[1:], timed(np.sort, X, axis=0)[0]) for _ in range(repeats)]
             growth.append((n, p, *np.median(runs, axis=0)))
-    first = growth[0]
-    rows = [
-        [
-            f"{n:,} x {p:,}",
-            seconds(time),
-            f"{time / first[2]:.1f}x",
-            f"{n * p * math.log(n) / (first[0] * first[1] * math.log(first[0])):.1f}x",
-            _mib(used),
-        ]
-        for n, p, time, used in growth
-    ]
+    first_n, first_p, first_time, _, first_sort = growth[0]
+    rows = []
+    for n, p, time, used, sort in growth:
+        model = p * n * math.log(n) / (first_p * first_n * math.log(first_n))
+        factors = (f"{factor:.1f}x" for factor in (time / first_time, sort / first_sort, model))
+        rows.append([f"{n:,} x {p:,}", seconds(time), *factors, _mib(used)])
     return (
         f"Memory is the peak rise of the process's resident set during the call. `ks_test` on `paper` takes "
         f"{_mib(rise)}, {rise / size:.0%} of the input's size.\n\n"
         f"`screen` on files, with `max_memory` at {_mib(BUDGET)}:\n\n"
         f"{table(['Storage', 'File', 'Memory', 'Time'], files)}\n\n"
         "A row-major memory map as it grows, with the same budget:\n\n"
-        f"{table(['Shape', 'Time', 'Growth', 'Growth of p n log n', 'Memory'], rows)}"
+        f"{table(['Shape', 'Time', 'Growth', 'Of `np.sort` in memory', 'Of p n log n', 'Memory'], rows)}"
     )

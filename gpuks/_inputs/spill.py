@@ -5,6 +5,7 @@ columns is one contiguous read from each band. The copy has no name, so it vanis
 process is killed.
 """
 
+import os
 import tempfile
 from collections.abc import Callable, Iterator
 from typing import IO, Any
@@ -28,8 +29,12 @@ def _write(file: IO[bytes], offset: int, array: np.ndarray) -> None:
 
 
 def _read(file: IO[bytes], offset: int, count: int, dtype: Any) -> np.ndarray:
+    size = count * np.dtype(dtype).itemsize
+    # There is a read for each band and slab, so it matters that this is one call and not two.
+    if hasattr(os, "pread") and len(content := os.pread(file.fileno(), size, offset)) == size:
+        return np.frombuffer(content, dtype)
     file.seek(offset)
-    return np.frombuffer(file.read(count * np.dtype(dtype).itemsize), dtype)
+    return np.frombuffer(file.read(size), dtype)
 
 
 def dense_slabs(
@@ -38,14 +43,16 @@ def dense_slabs(
 ) -> Iterator[Slab]:  # fmt: skip
     """Slabs of about `size` bytes. Reads cover whole chunks, so that none is decompressed twice."""
     (n, p), cells = shape, max(size // dtype.itemsize, 1)
-    height = min(max(cells // p // chunk[0], 1) * chunk[0], n)
-    tile_width = max(cells // height // chunk[1], 1) * chunk[1]
+    # No block is in work while the bands are written, which leaves room for larger ones.
+    height = min(max(2 * cells // p // chunk[0], 1) * chunk[0], n)
+    tile_width = max(2 * cells // height // chunk[1], 1) * chunk[1]
     bands = [(top, min(height, n - top)) for top in range(0, n, height)]
     with tempfile.TemporaryFile() as file:
         for top, rows in bands:
             for left in range(0, p, tile_width):
                 tile = read(slice(top, top + rows), slice(left, left + tile_width))
                 _write(file, (top * p + left * rows) * dtype.itemsize, tile.T)
+                del tile
         step = max(cells // n, 1)
         for left in range(0, p, step):
             slab = np.empty((min(step, p - left), n), dtype)
@@ -61,7 +68,8 @@ def sparse_slabs(
     """Slabs of CSC of about `size` bytes, from a function that reads a band of rows as CSR."""
     from scipy.sparse import csc_matrix
 
-    room, entry = size // entry_bytes(dtype), np.dtype([("row", np.int32), ("value", dtype)])
+    # Converting a band and gathering a slab both make copies.
+    room, entry = 2 * size // (3 * entry_bytes(dtype)), np.dtype([("row", np.int32), ("value", dtype)])
     stored, offsets = np.zeros(p, np.int64), [0]
     with tempfile.TemporaryFile() as file:
         for top, bottom in spans(stored_per_row, room):

@@ -60,7 +60,7 @@ def tail_log_pvalues(
         for gate in range(n_gates - 1, -1, -(n_gates // 16 + 1)):
             for k in (gates[1, gate] - 1, gates[2, gate] + 1):
                 likely = maximum(likely, log_hypergeometric(widen(gates[0, gate]), k, size, n, table))
-        out[i] = -np.inf
+        out[i] = part = -np.inf
         # Walks 0 and 1 are the two sides apart. Walk 2 has both, and is needed unless their sum is tiny.
         for walk in range(0 if likely <= limit - 3 else 2, 3):
             if walk == 1:
@@ -70,7 +70,9 @@ def tail_log_pvalues(
                         gates[0, gate] - gates[2, gate],
                         gates[0, gate] - gates[1, gate],
                     )
-            part = log_exit_probability(size, n, gates, n_gates, walk == 2, table, edges, cells, span, stop)
+            # Without ties, the lower edge is also the upper one read backwards, and equally likely.
+            if walk != 1 or first[i] < last[i]:
+                part = log_exit_probability(size, n, gates, n_gates, walk == 2, table, edges, cells, span, stop)
             out[i] = minimum(part, 0.0) if walk == 2 else log_add(out[i], part)
             if walk == 1 and out[i] <= limit:
                 break

@@ -72,7 +72,7 @@ def test_row_major_storage_is_read_once(tmp_path, monkeypatch, store):
     gpuks.ks_statistic(stored, LABELS, max_memory=SMALL)
     sizes = [size for size, kind in read if kind == "f"]
     assert sum(sizes) == (X.size if store is hdf5 else np.count_nonzero(X))
-    assert 8 * max(sizes) < SMALL / 4
+    assert 8 * max(sizes) <= SMALL / 4
 
 
 def test_edits_to_a_copy_on_write_map_survive(tmp_path):
