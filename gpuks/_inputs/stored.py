@@ -55,13 +55,12 @@ def from_stored_sparse(dataset: Any) -> Matrix:
 
     (n, p), group, dtype = dataset.shape, dataset.group, np.dtype(dataset.dtype)
     starts = np.asarray(group["indptr"][:], np.int64)
-    # Each look-up opens an array anew, with an empty chunk cache.
-    data, indices = group["data"], group["indices"]
 
     def read(first: int, last: int) -> Any:
         """Rows of a CSR file, or columns of a CSC file."""
         stored = slice(int(starts[first]), int(starts[last]))
-        parts = data[stored], indices[stored], starts[first : last + 1] - starts[first]
+        # Opening the arrays anew each time lets go of HDF5's chunk caches, which count against the budget.
+        parts = group["data"][stored], group["indices"][stored], starts[first : last + 1] - starts[first]
         return csr_matrix(parts, (last - first, p)) if dataset.format == "csr" else csc_matrix(parts, (n, last - first))
 
     def slabs(budget: int) -> Iterator[Slab]:
