@@ -32,8 +32,8 @@ def _instructions(cubin):
 
 
 def cuda_kernels():
-    from gpuks._backends.cuda.compiler import nvrtc_version
-    from gpuks._backends.cuda.variants import all_variants
+    from gpuks._device.compiler import nvrtc_version
+    from gpuks._device.variants import all_variants
     from tests.backends.cuda.resources import ARCHITECTURES, kernel_resources
 
     resources, code = defaultdict(list), defaultdict(list)
@@ -76,7 +76,7 @@ def cpu_kernels():
         sort_columns,
         statistic,
     )
-    from gpuks._null import lattice, two_groups
+    from gpuks._backends.cpu.tails import lattice, two_groups
 
     rng = np.random.default_rng(0)
     X = rng.normal(size=(400, 16)) + np.outer(np.arange(400) % 2, np.arange(16) == 0)

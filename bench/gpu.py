@@ -7,7 +7,7 @@ import numpy as np
 import gpuks
 from bench import workloads
 from bench.report import describe_machine, ratio, seconds, table, timed
-from gpuks._backends.cuda.availability import find_problem
+from gpuks._device.availability import find_problem
 
 REPEATS = 5
 

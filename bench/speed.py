@@ -58,37 +58,36 @@ def _rank_genes_groups(X, labels):
     return time, peers.scanpy_wilcoxon(adata), peers.illico_wilcoxon(adata, count_threads(None))
 
 
-# The workload, the call, the peer, the ratio aimed for, and how both are timed.
-TARGETS = [
-    (workloads.paper, "`ks_test`", "SciPy", 30, _ks_test),
-    (workloads.unequal, "`ks_test`", "SciPy", 20, _ks_test),
-    (workloads.counts, "`ks_test`", "SciPy, ignoring ties", 20, _ks_test),
-    (workloads.clusters, "`ks_test`", "SciPy, over the 28 pairs", 40, _ks_test),
+# The workload, the call, the peer, and how both are timed.
+COMPARISONS = [
+    (workloads.paper, "`ks_test`", "SciPy", _ks_test),
+    (workloads.unequal, "`ks_test`", "SciPy", _ks_test),
+    (workloads.counts, "`ks_test`", "SciPy, ignoring ties", _ks_test),
+    (workloads.clusters, "`ks_test`", "SciPy, over the 28 pairs", _ks_test),
     (
         workloads.paper,
         "`screen`, maxT, 4,999 permutations",
         "NumPy int16 `cumsum`, 20 columns scaled",
-        150,
         _maxt,
     ),
-    (workloads.cells, "`rank_genes_groups`", "scanpy's Wilcoxon", 10, _rank_genes_groups),
+    (workloads.cells, "`rank_genes_groups`", "scanpy's Wilcoxon", _rank_genes_groups),
 ]
 
 
 def against_peers(repeats):
     rows, remark = [], ""
-    for workload, call, peer, target, measure in TARGETS:
+    for workload, call, peer, measure in COMPARISONS:
 
         def with_floors(X, labels, measure=measure):
             return peers.one_read(X), peers.f_classif(X, labels), *measure(X, labels)
 
         read, anova, own, theirs, *illico = _medians(with_floors, workload, repeats)
-        times = seconds(own), peer, seconds(theirs), f"**{ratio(theirs / own)}**", f"{target}x"
+        times = seconds(own), peer, seconds(theirs), f"**{ratio(theirs / own)}**"
         rows.append([f"`{workload.__name__}`", call, *times, seconds(read), seconds(anova)])
         if illico:
             remark = f"illico's asymptotic Wilcoxon test takes {seconds(illico[0])} on `cells`, where ours is exact."
-    header = ["Workload", "Call", "gpuks", "Peer", "Peer's time", "Ratio", "Aim", "One read", "`f_classif`"]
-    described = "\n".join(f"- `{own.__name__}`: {own.__doc__}." for own in dict.fromkeys(row[0] for row in TARGETS))
+    header = ["Workload", "Call", "gpuks", "Peer", "Peer's time", "Ratio", "One read", "`f_classif`"]
+    described = "\n".join(f"- `{own.__name__}`: {own.__doc__}." for own in dict.fromkeys(row[0] for row in COMPARISONS))
     terms = "SciPy is `scipy.stats.ks_2samp(axis=0)`, and one read is the sum of the stored values."
     return f"{table(header, rows)}\n\n{terms} {remark}\n\n{described}"
 
@@ -124,14 +123,12 @@ def threads_and_bootstrap(repeats):
             seconds(one),
             seconds(two),
             f"{one / two:.2f}x",
-            "at least 1.7x",
         ],
         [
             "`stability` (200 replicates, a threshold) against `ks_statistic`",
             seconds(bootstrap),
             seconds(statistic),
             ratio(bootstrap / statistic),
-            "at most 10x",
         ],
     ]
-    return table(["On `paper`", "First", "Second", "Ratio", "Aim"], rows)
+    return table(["On `paper`", "First", "Second", "Ratio"], rows)

@@ -51,7 +51,7 @@ def _command_line(repeats):
         f"`gpuks screen` on the mouse influenza counts (GSE96870, 22 x 41,786) takes {seconds(own)}. A script that "
         f"imports pandas and scipy.stats and only reads the file takes {seconds(reading)}, and the screening itself "
         f"{seconds(screening)}. The command thus takes {(own - screening) / reading:.2f} times the script, plus the "
-        "screening; the aim is at most 2."
+        "screening."
     )
 
 

@@ -4,13 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 from gpuks import bounds, plot
 from gpuks._adapters.scanpy import rank_genes_groups
-from gpuks._adi import ADIResult, adi
-from gpuks._agreement import aligned_mcc
-from gpuks._markers import MarkersResult, markers
-from gpuks._results import KSResult, ScreenResult
-from gpuks._screening import ks_statistic, ks_test, screen
-from gpuks._stability import StabilityResult, stability
-from gpuks._unlabelled import UnlabelledResult, screen_unlabelled
+from gpuks._calls.adi import ADIResult, adi
+from gpuks._calls.aligned_mcc import aligned_mcc
+from gpuks._calls.ks_statistic import ks_statistic
+from gpuks._calls.ks_test import KSResult, ks_test
+from gpuks._calls.markers import MarkersResult, markers
+from gpuks._calls.screen import ScreenResult, screen
+from gpuks._calls.screen_unlabelled import UnlabelledResult, screen_unlabelled
+from gpuks._calls.stability import StabilityResult, stability
+from gpuks._public import register_former_modules
 
 if TYPE_CHECKING:
     from gpuks._adapters.sklearn import KSSelector, ks_classif
@@ -37,6 +39,8 @@ __all__ = [
     "screen_unlabelled",
     "stability",
 ]
+
+register_former_modules({name: value for name, value in globals().items() if name in __all__})
 
 
 def __getattr__(name: str) -> Any:

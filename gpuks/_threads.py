@@ -18,6 +18,10 @@ Result = TypeVar("Result")
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
 _POLL_SECONDS = 0.2
 
+# Set once any kernel has to be compiled, so that the thread that waits can say why it does.
+compiling = threading.Event()
+
+_task = threading.local()
 _lock = threading.Lock()
 _pool: ThreadPoolExecutor | None = None
 _pool_size = 0
@@ -61,6 +65,12 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_pool)
 
 
+def is_abandoned() -> bool:
+    """Whether this is a thread of the pool, at work for a call that has ended."""
+    stop = getattr(_task, "stop", None)
+    return stop is not None and bool(stop[0])
+
+
 class Workers:
     """One call's use of the pool. The calling thread only waits, so Ctrl-C reaches it at once."""
 
@@ -69,6 +79,10 @@ class Workers:
         # Long kernels poll this flag and return early, with results that are thrown away.
         self.stop = np.zeros(1, np.uint8)
         self._on_wait = on_wait
+
+    def _run(self, function: Callable[[Item], Result], item: Item) -> Result:
+        _task.stop = self.stop
+        return function(item)
 
     def map(
         self, function: Callable[[Item], Result], items: Iterable[Item], at_once: int | None = None
@@ -85,7 +99,7 @@ class Workers:
                 running = [future for future in queue if not future.done()]
                 while len(running) < window and len(queue) < 2 * window:
                     for item in remaining:
-                        queue.append(pool.submit(function, item))
+                        queue.append(pool.submit(self._run, function, item))
                         running.append(queue[-1])
                         break
                     else:

@@ -7,7 +7,7 @@ are capped at 1.
 
 import math
 
-from gpuks._engine.settings import check_count, check_fraction
+from gpuks._options import check_count, check_fraction
 
 __all__ = [
     "adi_error",

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gpuks._engine.settings import Settings, check_count
+from gpuks._calls.ks_test import KSResult
+from gpuks._calls.screen import screen
+from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
 from gpuks._inputs.take import as_two_dimensional, take_columns, to_dense_floats
-from gpuks._results import KSResult
-from gpuks._rules import rank
-from gpuks._screening import screen
+from gpuks._options import check_count
+from gpuks._selection.rules import rank
 
 __all__ = ["ecdf", "pvalues", "ranking"]
 

@@ -5,7 +5,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-from gpuks._backends.cuda.availability import find_problem
+from gpuks._device.availability import find_problem
 from tests.emulator import emulated_gpu
 
 matplotlib.use("agg")

@@ -55,8 +55,16 @@ def awkward_columns(rng, n, dtype=np.float64, missing=False):
     return X
 
 
+def assert_close_pvalues(actual, expected, name=""):
+    """Exact p-values and bounds are sums in floating point, which backends add up in their own orders."""
+    tolerance = {"rtol": 1e-12, "atol": 4e-10} if name == "log10_pvalue" else {"rtol": 1e-9}
+    np.testing.assert_allclose(actual, expected, **tolerance, err_msg=name)
+
+
 def assert_same_result(actual, expected, ignore=("backend",)):
-    """Every public field is identical, NaN included."""
+    """Every public field is identical, NaN included. P-values from different backends agree to nine digits."""
     for name, value in vars(expected).items():
-        if name not in ignore and not name.startswith("_"):
+        if name.endswith("pvalue") and actual.backend != expected.backend:
+            assert_close_pvalues(getattr(actual, name), value, name)
+        elif name not in ignore and not name.startswith("_"):
             np.testing.assert_array_equal(getattr(actual, name), value, err_msg=name)

@@ -1,5 +1,6 @@
 """The examples in the README and docs/ run, and their links lead somewhere."""
 
+import doctest
 import re
 import shlex
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import gpuks
 from bench.gpu import plain_statistic
 from gpuks import ks_statistic
 from gpuks._cli.main import main
@@ -65,6 +67,21 @@ def test_links(page):
         assert linked.exists(), target
         headings = re.findall(r"(?m)^#+ (.*)", linked.read_text(encoding="utf-8")) if anchor else [""]
         assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+DOCUMENTED = [
+    getattr(module, name)
+    for module in (gpuks, gpuks.bounds, gpuks.plot)
+    for name in module.__all__
+    if ">>>" in getattr(module, name).__doc__
+]
+
+
+@pytest.mark.parametrize("definition", DOCUMENTED, ids=lambda definition: definition.__name__)
+def test_docstring_examples(definition):
+    names = {"np": np, **vars(gpuks.bounds), **{name: getattr(gpuks, name) for name in gpuks.__all__}}
+    example = doctest.DocTestParser().get_doctest(definition.__doc__, names, definition.__name__, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
 
 
 def test_the_gpu_benchmarks_rival_computes_the_statistic():

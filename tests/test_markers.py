@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 import gpuks
-from tests.data import awkward_columns, labels_for
+from tests.data import assert_close_pvalues, awkward_columns, labels_for
 
 RNG = np.random.default_rng(0)
 LABELS = np.array(list("abcd"))[labels_for(RNG, 80, 4)]
@@ -19,7 +19,9 @@ def test_each_line_is_a_two_group_screen(backend, reference, container):
     for line, group in enumerate(result.groups):
         rows = np.isin(LABELS, list("abcd") if reference is None else [group, reference])
         expected = gpuks.screen(X[rows], LABELS[rows] == group, nan_policy="omit", backend="numpy")
-        for name in ("statistic", "pvalue", "log10_pvalue", "adjusted_pvalue", "method"):
+        for name in ("pvalue", "log10_pvalue", "adjusted_pvalue"):
+            assert_close_pvalues(getattr(result, name)[line], getattr(expected, name), name)
+        for name in ("statistic", "method"):
             np.testing.assert_array_equal(getattr(result, name)[line], getattr(expected, name))
         higher = [
             0 if not gap > 0 else 1 if lowest else -1

@@ -81,17 +81,18 @@ def test_one_answer(backend, n_groups, method, missing):
     expected = gpuks.ks_test(X, labels, backend="numpy", **options)
 
     options["backend"] = backend
+    first = gpuks.ks_test(X, labels, **options)
+    assert_same_result(first, expected)
     rows = rng.permutation(90)
     for matrix, own, more in [
-        (X, labels, {}),
         (X, labels, {"n_jobs": 1, "max_memory": 20_000}),
         (np.asfortranarray(X), labels, {}),
         (np.repeat(X[::-1], 2, axis=1)[::-1, ::2], labels, {}),
         (sparse.csr_array(X), labels, {}),
         (X[rows], labels[rows], {}),
     ]:
-        assert_same_result(gpuks.ks_test(matrix, own, **options, **more), expected)
-    assert gpuks.ks_test(X[:, [3, 0]], labels, **options).pvalue.tolist() == expected.pvalue[[3, 0]].tolist()
+        assert_same_result(gpuks.ks_test(matrix, own, **options, **more), first)
+    assert gpuks.ks_test(X[:, [3, 0]], labels, **options).pvalue.tolist() == first.pvalue[[3, 0]].tolist()
 
 
 def test_the_seed_decides_the_permutations():

@@ -7,7 +7,7 @@ from scipy import stats
 
 import gpuks
 from gpuks._backends import resampling
-from gpuks._engine.settings import read_seed
+from gpuks._options import read_seed
 from tests.data import awkward_columns, labels_for
 
 

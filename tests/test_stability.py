@@ -6,8 +6,8 @@ from scipy import sparse, stats
 
 import gpuks
 from gpuks._backends import resampling
-from gpuks._backends.interface import Groups
-from gpuks._engine.settings import read_seed
+from gpuks._groups import Groups
+from gpuks._options import read_seed
 from tests import reference
 from tests.data import labels_for
 

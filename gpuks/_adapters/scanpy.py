@@ -1,18 +1,31 @@
 """Markers, stored in an AnnData as scanpy stores them."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from gpuks._engine.settings import Settings, check_choice, check_count
+from gpuks._calibration.methods import Calibration
+from gpuks._calls.markers import choose_contrasts, markers_result
+from gpuks._engine.contrast_job import ContrastJob
+from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study, obs_column
+from gpuks._groups import Contrasts
 from gpuks._inputs.kinds import is_instance
 from gpuks._inputs.labels import object_array
-from gpuks._markers import MARKER_CORRECTIONS, choose_groups, marker_job, markers_result
-from gpuks._rules import rank
-from gpuks._selection import read_calibration
+from gpuks._options import (
+    BackendName,
+    MarkerCorrection,
+    Method,
+    NanPolicy,
+    Seed,
+    check_choice,
+    check_count,
+)
+from gpuks._public import public
+from gpuks._selection.rules import rank
 
+CorrMethod = Literal["benjamini-hochberg", MarkerCorrection]
 # What scanpy adds to both means, so that a fold change is finite where a gene is not expressed.
 PSEUDO_MEAN = 1e-9
 
@@ -32,11 +45,10 @@ def choose_expression(adata: Any, layer: str | None, use_raw: bool) -> tuple[Any
     return adata.X if layer is None else adata.layers[layer], adata.var_names
 
 
-def _means_and_shares(totals: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From (genes, groups, 3) totals: the mean and the share of non-zero cells, each (groups, genes)."""
-    sums, non_zero, missing = totals.T
-    present = sizes[:, None] - missing
-    return sums / present, non_zero / present
+def _both_sides(totals: np.ndarray, contrasts: Contrasts) -> tuple[np.ndarray, np.ndarray]:
+    """From (genes, groups) totals, those of the tested groups and of what they are set against, with genes last."""
+    own = totals.T[contrasts.tested]
+    return own, totals.sum(axis=1) - own if contrasts.reference is None else totals.T[[contrasts.reference]]
 
 
 def _records(table: np.ndarray, orders: np.ndarray, fields: list[str], dtype: str) -> np.recarray:
@@ -44,6 +56,7 @@ def _records(table: np.ndarray, orders: np.ndarray, fields: list[str], dtype: st
     return np.rec.fromarrays(list(lines), dtype=[(field, dtype) for field in fields])
 
 
+@public
 def rank_genes_groups(
     adata: Any,
     groupby: str,
@@ -55,14 +68,14 @@ def rank_genes_groups(
     key_added: str | None = None,
     n_genes: int | None = None,
     pts: bool = False,
-    corr_method: str = "benjamini-hochberg",
+    corr_method: CorrMethod = "benjamini-hochberg",
     rankby_abs: bool = False,
     copy: bool = False,
-    method: str = "auto",
+    method: Method = "auto",
     n_permutations: int = 9999,
-    random_state: Any = 0,
-    nan_policy: str = "raise",
-    backend: str = "auto",
+    random_state: Seed = 0,
+    nan_policy: NanPolicy = "raise",
+    backend: BackendName = "auto",
     n_jobs: int | None = None,
     max_memory: int | None = None,
     progress: bool | None = None,
@@ -90,29 +103,26 @@ def rank_genes_groups(
 
     if not is_instance(adata, "anndata", "AnnData"):
         raise TypeError(f"adata must be an AnnData, not {type(adata).__name__}; gpuks.markers takes a matrix")
-    check_choice("corr_method", corr_method, ("benjamini-hochberg", *MARKER_CORRECTIONS))
+    check_choice("corr_method", corr_method, CorrMethod)
     n_genes = None if n_genes is None else check_count("n_genes", n_genes)
     use_raw = (adata.raw is not None and layer is None) if use_raw is None else bool(use_raw)
     X, genes = choose_expression(adata, layer, use_raw)
-    calibration = read_calibration(method, n_permutations, random_state, many_contrasts=True)
+    calibration = Calibration.checked(method, n_permutations, random_state, many_contrasts=True)
     study = Study(X, obs_column(adata, groupby), Settings(nan_policy, backend, n_jobs, max_memory, progress))
     study.matrix = replace(study.matrix, names=object_array(genes.tolist()))
     every_group = isinstance(groups, str) and groups == "all"
-    codes, against = choose_groups(study, None if every_group else groups, None if reference == "rest" else reference)
+    contrasts = choose_contrasts(study, None if every_group else groups, None if reference == "rest" else reference)
+    against = contrasts.reference
 
-    findings = study.run(replace(marker_job(study, codes, against, calibration), totals=True))
-    result = markers_result(
-        study, findings, codes, against, "bh" if corr_method == "benjamini-hochberg" else corr_method
-    )
-    totals, sizes = findings["totals"], study.groups.sizes
-    if against is None:
-        others = totals.sum(axis=1, keepdims=True) - totals[:, codes], sizes.sum() - sizes[codes]
-    else:
-        others = totals[:, [against]], sizes[[against]]
+    findings = study.run(ContrastJob(contrasts, calibration, with_totals=True))
+    result = markers_result(study, findings, contrasts, "bh" if corr_method == "benjamini-hochberg" else corr_method)
+    totals = findings.record.totals
+    assert totals is not None
+    present = _both_sides(findings.record.gaps.sizes, contrasts)
     scale = np.log(adata.uns.get("log1p", {}).get("base") or np.e)
     with np.errstate(all="ignore"):
-        means, shares = _means_and_shares(totals[:, codes], sizes[codes])
-        other_means, other_shares = _means_and_shares(*others)
+        means, other_means = map(np.divide, _both_sides(totals.sums, contrasts), present)
+        shares, other_shares = map(np.divide, _both_sides(totals.non_zeros, contrasts), present)
         fold_changes = np.log2((np.expm1(scale * means) + PSEUDO_MEAN) / (np.expm1(scale * other_means) + PSEUDO_MEAN))
 
     scores, fields = result.sign * result.statistic, [str(group) for group in result.groups]

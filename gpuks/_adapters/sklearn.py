@@ -8,10 +8,23 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import assert_all_finite
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from gpuks._screening import ks_test, screen
+from gpuks._calls.ks_test import ks_test
+from gpuks._calls.screen import screen
+from gpuks._options import (
+    BackendName,
+    Correction,
+    Labels,
+    MatrixLike,
+    Method,
+    NanPolicy,
+    Seed,
+    Threshold,
+)
+from gpuks._public import public
 
 
-def ks_classif(X: Any, y: Any, **options: Any) -> tuple[np.ndarray, np.ndarray]:
+@public
+def ks_classif(X: MatrixLike, y: Labels, **options: Any) -> tuple[np.ndarray, np.ndarray]:
     """The statistics and p-values of `ks_test`, for `SelectKBest` and its kin. Options go to `ks_test`.
 
     Examples
@@ -25,6 +38,7 @@ def ks_classif(X: Any, y: Any, **options: Any) -> tuple[np.ndarray, np.ndarray]:
     return result.statistic.copy(), result.pvalue.copy()
 
 
+@public
 class KSSelector(SelectorMixin, BaseEstimator):
     """Keep the features that `screen` keeps. The parameters are those of `screen`.
 
@@ -49,15 +63,15 @@ class KSSelector(SelectorMixin, BaseEstimator):
         self,
         *,
         alpha: float = 0.05,
-        correction: str = "bh",
-        threshold: float | str | None = None,
+        correction: Correction = "bh",
+        threshold: Threshold = None,
         top_k: int | None = None,
         label_error: float = 0.0,
-        method: str = "auto",
+        method: Method = "auto",
         n_permutations: int = 9999,
-        random_state: Any = 0,
-        nan_policy: str = "raise",
-        backend: str = "auto",
+        random_state: Seed = 0,
+        nan_policy: NanPolicy = "raise",
+        backend: BackendName = "auto",
         n_jobs: int | None = None,
         max_memory: int | None = None,
         progress: bool | None = None,
@@ -76,7 +90,7 @@ class KSSelector(SelectorMixin, BaseEstimator):
         self.max_memory = max_memory
         self.progress = progress
 
-    def fit(self, X: Any, y: Any) -> "KSSelector":
+    def fit(self, X: MatrixLike, y: Labels) -> "KSSelector":
         """Screen `X` by the class labels `y`."""
         if y is None:
             raise ValueError("KSSelector requires y to be passed, but the target y is None")

@@ -17,7 +17,7 @@ def choose_backend(name: str, device: int | None, work: int, budget: int, stop: 
         if backend is not None:
             return backend
     if name == "numpy":
-        from gpuks._backends.oracle import OracleBackend
+        from gpuks._backends.oracle.backend import OracleBackend
 
         return OracleBackend(stop)
     from gpuks._backends.cpu.backend import CpuBackend

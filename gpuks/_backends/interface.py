@@ -1,49 +1,22 @@
-"""What a backend is: a few primitives that take whole blocks of columns and return small arrays."""
+"""What a backend is: a few primitives that take whole blocks of columns, or many tests, and return small arrays."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
+from gpuks._groups import Contrasts, Groups
+
 # Exceedances come back as one bit a permutation, in words of this many.
 PERMUTATIONS_PER_WORD = 32
+# `lattice_tails` gives NaN below this.
+SMALLEST_LATTICE_LOG = -1300.0
 
 
-@dataclass(frozen=True, eq=False)
-class Groups:
-    """A uint16 group code for each row. The code `count` marks a row that takes no part."""
-
-    codes: np.ndarray
-    count: int
-
-    @cached_property
-    def sizes(self) -> np.ndarray:
-        return np.bincount(self.codes, minlength=self.count + 1)[: self.count]
-
-    @cached_property
-    def rows(self) -> np.ndarray:
-        """The rows that take part."""
-        return np.flatnonzero(self.codes < self.count)
-
-
-@dataclass(frozen=True, eq=False)
-class Contrasts:
-    """Two-group comparisons of whole groups. `sides[c, g]` is group g's code in contrast c: 0, 1, or 2 for neither."""
-
-    groups: Groups
-    sides: np.ndarray  # (contrasts, groups + 1) uint16
-
-    @cached_property
-    def each(self) -> tuple[Groups, ...]:
-        return tuple(Groups(own[self.groups.codes], 2) for own in self.sides)
-
-
-@dataclass(frozen=True)
-class TiePatterns:
+class TiePatterns(NamedTuple):
     """For column j, run_ends[first[j]:last[j]] counts the rows up to the end of each run of ties.
 
     The slice is empty for a column without ties. Run ends are int32, offsets int64.
@@ -59,6 +32,10 @@ class TiePatterns:
         return TiePatterns(run_ends, last - counts, last)
 
     @staticmethod
+    def untied(count: int) -> TiePatterns:
+        return TiePatterns.from_counts(np.empty(0, np.int32), np.zeros(count, np.int64))
+
+    @staticmethod
     def join(parts: Sequence[TiePatterns]) -> TiePatterns:
         offsets = np.cumsum([0, *(part.run_ends.size for part in parts)])
         return TiePatterns(
@@ -67,12 +44,45 @@ class TiePatterns:
             np.concatenate([part.last + offset for part, offset in zip(parts, offsets, strict=False)]),
         )
 
-    def take(self, columns: np.ndarray | slice) -> TiePatterns:
+    def take(self, columns: np.ndarray) -> TiePatterns:
         return TiePatterns(self.run_ends, self.first[columns], self.last[columns])
 
 
-@dataclass(frozen=True)
-class Gaps:
+class Tests(NamedTuple):
+    """Observed statistics with all that their null distributions depend on.
+
+    A design is a line of group sizes. Backends get them ascending, after zeros for any absent groups.
+    """
+
+    statistic: np.ndarray  # (tests,)
+    designs: np.ndarray  # (designs, groups)
+    design: np.ndarray  # (tests,) a line of `designs`
+    ties: TiePatterns
+
+    @staticmethod
+    def join(parts: Sequence[Tests]) -> Tests:
+        offsets = np.cumsum([0, *(len(part.designs) for part in parts)])
+        return Tests(
+            np.concatenate([part.statistic for part in parts]),
+            np.concatenate([part.designs for part in parts]),
+            np.concatenate([part.design + offset for part, offset in zip(parts, offsets, strict=False)]),
+            TiePatterns.join([part.ties for part in parts]),
+        )
+
+    def take(self, tests: np.ndarray) -> Tests:
+        return Tests(self.statistic[tests], self.designs, self.design[tests], self.ties.take(tests))
+
+    def sizes(self, test: int) -> np.ndarray:
+        """Those of the groups that are present."""
+        line = self.designs[self.design[test]]
+        return line[line > 0]
+
+    def rows(self) -> np.ndarray:
+        used, places = np.unique(self.design, return_inverse=True)
+        return self.designs[used].sum(axis=1)[places]
+
+
+class Gaps(NamedTuple):
     """The largest gap between ECDFs in each column of a block."""
 
     statistic: np.ndarray  # (columns,) the correctly rounded fraction; NaN with fewer than two groups
@@ -81,7 +91,22 @@ class Gaps:
     sizes: np.ndarray | None  # (columns, groups) without the missing cells; None if no cell is missing
 
 
-@dataclass(frozen=True, eq=False)
+class ContrastGaps(NamedTuple):
+    """The largest gap of each contrast in each column of a block."""
+
+    statistic: np.ndarray  # (columns, contrasts); NaN where a side has no values
+    sign: np.ndarray  # (columns, contrasts) int8: 1 where the tested group has the higher values at the first such gap
+    sizes: np.ndarray  # (columns, groups) without the missing cells
+
+
+class GroupTotals(NamedTuple):
+    """Both (columns, groups), over the cells that are present."""
+
+    sums: np.ndarray
+    non_zeros: np.ndarray
+
+
+@dataclass(frozen=True)
 class Replicates:
     """Resamplings of the rows, the same for every column. `resampling` defines replicate b."""
 
@@ -91,8 +116,7 @@ class Replicates:
     count: int
 
 
-@dataclass(frozen=True)
-class Maxima:
+class Maxima(NamedTuple):
     """Where each replicate's running maximum rises, going through columns by rising observed statistic."""
 
     replicate: np.ndarray
@@ -105,11 +129,11 @@ class SortedBlock(Protocol):
 
     def statistic(self, groups: Groups) -> Gaps: ...
 
-    def contrast_statistics(self, contrasts: Contrasts) -> list[Gaps]:
-        """The `statistic` of each contrast, except that its `location` may be left empty."""
-        ...
+    def contrast_statistics(self, contrasts: Contrasts) -> ContrastGaps: ...
 
     def tie_patterns(self, groups: Groups) -> TiePatterns: ...
+
+    def group_totals(self, groups: Groups) -> GroupTotals: ...
 
     def replicate_statistics(self, replicates: Replicates) -> np.ndarray:
         """(columns, replicates); 0 where a replicate has fewer than two groups."""
@@ -121,7 +145,7 @@ class SortedBlock(Protocol):
 
 
 class Backend(Protocol):
-    """Made anew for each call. Its methods may run on several threads at once."""
+    """Made anew for each call. Its methods may run on several threads at once. Tails are natural logs."""
 
     name: str
     reads_device_memory: bool
@@ -130,6 +154,10 @@ class Backend(Protocol):
     # The number of stored cells in a block that the backend is fastest with.
     preferred_cells: int
 
+    def prepare(self, primitives: Sequence[str]) -> None:
+        """A hint that these of its methods will be called, and that another core is free meanwhile."""
+        ...
+
     def sort(self, values: Any) -> SortedBlock:
         """`values` is (rows, columns): float32, float64 or int64, dense or canonical CSC. NaN is missing.
 
@@ -137,11 +165,29 @@ class Backend(Protocol):
         """
         ...
 
-    def exceedances(
-        self, sizes: np.ndarray, statistic: np.ndarray, ties: TiePatterns, seed: int, words: range
-    ) -> np.ndarray:
-        """(tests, words) uint32. Bit b is set where permutation b reaches the statistic at a run end.
+    def walk_costs(self, tests: Tests) -> np.ndarray:
+        """For two groups: a walk's steps times the null standard deviation of its count, which sets its width."""
+        ...
 
-        Permutation b is the path that `resampling.draw_paths` gives groups of these sizes.
+    def exact_tails(self, tests: Tests) -> np.ndarray:
+        """For two groups: the chance that shuffled labels reach the statistic at a run end."""
+        ...
+
+    def lattice_tails(self, tests: Tests) -> np.ndarray:
+        """The same for any number of groups, in tests that share a design."""
+        ...
+
+    def two_group_bounds(self, tests: Tests) -> np.ndarray:
+        """Upper bounds on `exact_tails`."""
+        ...
+
+    def several_group_bounds(self, tests: Tests) -> np.ndarray:
+        """Upper bounds on `lattice_tails`, in tests that share a design."""
+        ...
+
+    def exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
+        """(tests, words) uint32, in tests that share a design. Bit b is set where permutation b reaches the statistic.
+
+        Permutation b is the path that `resampling.draw_paths` gives groups of these sizes, read at the run ends.
         """
         ...

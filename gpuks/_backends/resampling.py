@@ -5,7 +5,8 @@ The generator is SplitMix64 read at a counter, so draw t of replicate b needs no
 
 import numpy as np
 
-from gpuks._backends.interface import Groups, Replicates
+from gpuks._backends.interface import Replicates
+from gpuks._groups import Groups
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuks._backends.interface import Backend, Groups, Replicates
-from gpuks._backends.oracle import OracleBackend
+from gpuks._backends.interface import Backend, Replicates, Tests
+from gpuks._backends.oracle.backend import OracleBackend
+from gpuks._groups import Groups
 
 # (rows, groups, dtype, sparse). Between them the lengths reach every tier of the sorts.
 QUICK_CASES = [(40, 2, np.float32, False), (330, 5, np.float64, False)]
@@ -32,19 +33,17 @@ def _columns(rng: np.random.Generator, n: int, dtype: Any) -> np.ndarray:
 def _answers(backend: Backend, values: Any, groups: Groups, thorough: bool) -> Iterator[tuple[str, Any]]:
     block = backend.sort(values)
     gaps, ties = block.statistic(groups), block.tie_patterns(groups)
-    yield from vars(gaps).items()
+    yield from gaps._asdict().items()
     yield "tie patterns", np.r_[ties.run_ends, ties.last]
     if gaps.sizes is not None:
         complete = np.flatnonzero((gaps.sizes == groups.sizes).all(axis=1))
-        yield (
-            "exceedances",
-            backend.exceedances(groups.sizes, gaps.statistic[complete], ties.take(complete), 7, range(1, 2)),
-        )
+        tests = Tests(gaps.statistic, np.sort(groups.sizes)[None], np.zeros(values.shape[1], np.int64), ties)
+        yield "exceedances", backend.exceedances(tests.take(complete), 7, range(1, 2))
     if thorough:
         yield "second scan", block.statistic(groups).statistic
         yield "bootstrap", block.replicate_statistics(Replicates("bootstrap", groups, 7, 6))
         maxima = block.successive_maxima(Replicates("permutation", groups, 7, 6), np.arange(values.shape[1]))
-        yield "successive maxima", sorted(zip(*vars(maxima).values(), strict=True))
+        yield "successive maxima", sorted(zip(*maxima, strict=True))
 
 
 def find_disagreement(backend: Backend, thorough: bool) -> str | None:

@@ -4,13 +4,10 @@ import argparse
 import codecs
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import gpuks
-from gpuks._engine.settings import BACKENDS, NAN_POLICIES
-from gpuks._markers import MARKER_CORRECTIONS
-from gpuks._null.calibration import METHODS
-from gpuks._null.corrections import CORRECTIONS
+from gpuks._options import BackendName, Correction, MarkerCorrection, Method, NanPolicy
 
 _SCREEN_EXAMPLES = """examples:
   gpuks screen data.csv --label-column group
@@ -86,7 +83,7 @@ def _add_level(add: Any, corrections: tuple[str, ...]) -> None:
 
 def _add_screen_rule(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("selection").add_argument
-    _add_level(add, CORRECTIONS)
+    _add_level(add, get_args(Correction))
     add("--threshold", metavar="T", type=_threshold, help="keep statistics above this number, or above dkw")
     add("--top-k", metavar="K", type=int, help="keep the K largest statistics")
     add("--label-error", metavar="SHARE", type=float, default=0.0, help="widen dkw for mislabelled samples")
@@ -100,11 +97,11 @@ def _add_screen_rule(parser: argparse.ArgumentParser) -> None:
 
 def _add_computing_and_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("computing").add_argument
-    add("--method", choices=METHODS, default="auto", help="how p-values are found (default: auto)")
+    add("--method", choices=get_args(Method), default="auto", help="how p-values are found (default: auto)")
     add("--n-permutations", metavar="B", type=int, default=9999, help="(default: 9999)")
     add("--random-state", metavar="SEED", type=int, default=0, help="(default: 0)")
-    add("--nan-policy", choices=NAN_POLICIES, default="raise", help="omit drops missing cells and labels")
-    add("--backend", choices=BACKENDS, default="auto", help="(default: auto)")
+    add("--nan-policy", choices=get_args(NanPolicy), default="raise", help="omit drops missing cells and labels")
+    add("--backend", choices=get_args(BackendName), default="auto", help="(default: auto)")
     add("--n-jobs", metavar="N", type=int, help="threads (default: all usable cores)")
     add("--max-memory", metavar="SIZE", type=_byte_count, help="working memory, such as 500M or 2G")
     add("--progress", action=argparse.BooleanOptionalAction, help="(default: on a terminal, after 2 s)")
@@ -142,7 +139,7 @@ def make_parser() -> argparse.ArgumentParser:
     add = markers.add_argument_group("comparison").add_argument
     add("--reference", metavar="GROUP", help="compare with this group instead of the rest")
     add("--groups", metavar="GROUP", nargs="+", help="test only these")
-    _add_level(add, MARKER_CORRECTIONS)
+    _add_level(add, get_args(MarkerCorrection))
     _add_computing_and_output(markers)
 
     demo = command("demo", "screen the breast cancer data that ships with scikit-learn")

@@ -11,16 +11,16 @@ import pandas as pd
 
 import gpuks
 from gpuks._cli import output, page
-from gpuks._engine.settings import check_count, check_fraction
-from gpuks._files.dataset import Dataset, Request
-from gpuks._files.formats import Reading
-from gpuks._files.load import load
+from gpuks._cli.files.dataset import Dataset, Request
+from gpuks._cli.files.formats import Reading
+from gpuks._cli.files.load import load
 from gpuks._inputs.labels import object_array
 from gpuks._inputs.matrix import read_matrix
 from gpuks._inputs.take import take_columns
 from gpuks._limits import MAX_BOOTSTRAPS
-from gpuks._null.corrections import snap_to_level
-from gpuks._rules import Rule
+from gpuks._options import check_count, check_fraction
+from gpuks._selection.corrections import snap_to_level
+from gpuks._selection.rules import Rule
 
 _COMPUTING = (
     "correction",
@@ -59,9 +59,18 @@ def _prepare(args: Namespace) -> tuple[Dataset, Any]:
     else:
         reading = Reading(args.encoding, args.delimiter, args.decimal, args.sheet, not args.no_header)
         request = Request(
-            args.data, args.labels, args.label_column, args.features_in_rows, args.id_column, tuple(args.ignore_column),
-            args.layer, args.use_raw, args.nan_policy == "omit", reading, args.label_sheet,
-        )  # fmt: skip
+            args.data,
+            args.labels,
+            args.label_column,
+            args.features_in_rows,
+            args.id_column,
+            tuple(args.ignore_column),
+            args.layer,
+            args.use_raw,
+            args.nan_policy == "omit",
+            reading,
+            args.label_sheet,
+        )
         dataset = load(request)
     return dataset, replace(read_matrix(dataset.X), names=object_array(dataset.feature_names))
 

@@ -11,11 +11,11 @@ import numpy as np
 
 import gpuks
 from gpuks._backends.choice import GPU_WORK, choose_backend
-from gpuks._backends.cuda import driver as drivers
-from gpuks._backends.cuda.availability import find_problem
 from gpuks._backends.cuda.backend import CudaBackend
 from gpuks._backends.interface import Backend
 from gpuks._backends.validation import find_disagreement
+from gpuks._device import driver as drivers
+from gpuks._device.availability import find_problem
 from gpuks._threads import count_threads
 
 _PACKAGES = (

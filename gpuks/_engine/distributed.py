@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from gpuks._engine.job import Findings, Job, MissingCellsError
+from gpuks._calibration import maxt
+from gpuks._engine.job import Findings, Job, MissingCellsError, Record
 from gpuks._engine.progress import Progress
 from gpuks._engine.scan import scan
 from gpuks._engine.settings import Settings
 from gpuks._inputs.blocks import spans
 from gpuks._inputs.matrix import read_matrix
-from gpuks._null import maxt
 
 # A task gathers about this many bytes, or a quarter of `max_memory` if that is less.
 TASK_BYTES = 1 << 27
@@ -46,7 +46,7 @@ def _stack(grid: list[list[Any]]) -> Any:
     return concatenate([concatenate(line, axis=1) for line in grid])
 
 
-def _scan_columns(grid: list[list[Any]], start: int, shared: "_Shared") -> Findings | MissingCellsError:
+def _scan_columns(grid: list[list[Any]], start: int, shared: "_Shared") -> Findings[Any] | MissingCellsError:
     """A missing cell is returned, not raised, so that the first in column order can be reported."""
     try:
         findings = scan(read_matrix(_stack(grid)), shared.job, shared.settings)
@@ -58,11 +58,11 @@ def _scan_columns(grid: list[list[Any]], start: int, shared: "_Shared") -> Findi
 class _Shared:
     """Keeps Dask from looking for tasks inside the job."""
 
-    def __init__(self, job: Job, settings: Settings) -> None:
+    def __init__(self, job: Job[Any], settings: Settings) -> None:
         self.job, self.settings = job, settings
 
 
-def _tasks(array: Any, job: Job, settings: Settings) -> list[Any]:
+def _tasks(array: Any, job: Job[Any], settings: Settings) -> list[Any]:
     """Wide chunks are split and narrow ones gathered, so that each task has about TASK_BYTES of columns."""
     from dask import delayed
 
@@ -88,7 +88,7 @@ def _tasks(array: Any, job: Job, settings: Settings) -> list[Any]:
     return tasks
 
 
-def scan_distributed(array: Any, job: Job, settings: Settings) -> Findings:
+def scan_distributed(array: Any, job: Job[Record], settings: Settings) -> Findings[Record]:
     import dask
     from dask.callbacks import Callback
 

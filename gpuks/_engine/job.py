@@ -1,59 +1,22 @@
-"""What to compute for each column, and the arrays that come of it."""
+"""What the engine needs of a job, and what it gives back."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from gpuks._backends.interface import Contrasts, Groups, Replicates
-from gpuks._null import maxt
-from gpuks._null.calibration import Calibration
+from gpuks._backends.interface import SortedBlock, Tests
+from gpuks._calibration.maxt import Rises
+from gpuks._calibration.methods import Calibration, PValues
+from gpuks._groups import Groups
+from gpuks._inputs.values import Ranks
 
-
-@dataclass(frozen=True)
-class Job:
-    groups: Groups
-    # Groupings to compare instead of `groups` itself, all from the same sort.
-    contrasts: Contrasts | None = None
-    calibration: Calibration | None = None
-    permutations: Replicates | None = None  # for maxT
-    bootstrap: Replicates | None = None
-    # If set, only the number of bootstrap replicates above it is kept for each column.
-    bootstrap_threshold: float | None = None
-    # Whether to add up each group's values and count its non-zero and missing cells on the way.
-    totals: bool = False
-
-    @property
-    def comparisons(self) -> tuple[Groups, ...]:
-        return (self.groups,) if self.contrasts is None else self.contrasts.each
-
-    @property
-    def n_replicates(self) -> int:
-        return sum(each.count for each in (self.permutations, self.bootstrap) if each is not None)
-
-
-@dataclass
-class Findings:
-    """Arrays whose first axis is consecutive columns.
-
-    The second axis of `statistic` is the job's comparisons and then any bootstrap replicates that are
-    kept. `pvalue`, `log_pvalue` and `method` match it, and `pair` has the comparisons alone.
-    """
-
-    arrays: dict[str, np.ndarray]
-    rises: list[maxt.Rises] = field(default_factory=list)
-    backend: str = ""
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        return self.arrays[name]
-
-    @staticmethod
-    def join(parts: Sequence[Findings]) -> Findings:
-        arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0].arrays}
-        backends = sorted({part.backend for part in parts})
-        return Findings(arrays, [rises for part in parts for rises in part.rises], "+".join(backends))
+# A job's own record: a NamedTuple of arrays, or of such records, whose first axis is consecutive columns.
+Record = TypeVar("Record", bound=tuple[Any, ...], covariant=True)
+Joined = TypeVar("Joined")
 
 
 class MissingCellsError(Exception):
@@ -63,3 +26,84 @@ class MissingCellsError(Exception):
 def missing_cells_message(column: object, count: int) -> str:
     values, them = ("values", "them") if count > 1 else ("value", "it")
     return f'column {column!r} has {count:,} missing {values} (NaN); pass nan_policy="omit" to drop {them}'
+
+
+class Block(NamedTuple):
+    """Sorted columns, with where they came from."""
+
+    sorted: SortedBlock
+    start: int  # the first one's number in the matrix
+    ranked: dict[int, Ranks]
+    allow_missing: bool
+
+    def check_missing(self, groups: Groups, sizes: np.ndarray | None) -> None:
+        """`sizes` is (columns, groups), without the missing cells."""
+        if sizes is not None and not self.allow_missing:
+            missing = (groups.sizes - sizes).sum(axis=1)
+            for first in np.flatnonzero(missing)[:1].tolist():
+                raise MissingCellsError(self.start + first, int(missing[first]))
+
+
+@dataclass(frozen=True)
+class Measured(Generic[Record]):
+    """What a job makes of one block."""
+
+    record: Record
+    # The same number for each column, column by column; None if no p-values are wanted.
+    tests: Tests | None = None
+    rises: Rises | None = None
+
+
+class Job(Protocol[Record]):
+    @property
+    def calibration(self) -> Calibration | None: ...
+
+    @property
+    def test_sizes(self) -> np.ndarray:
+        """The group sizes of a typical test."""
+        ...
+
+    @property
+    def n_replicates(self) -> int:
+        """How many resamplings of the rows it scans."""
+        ...
+
+    @property
+    def column_bytes(self) -> int:
+        """Working bytes for each column of a block, whatever its length."""
+        ...
+
+    @property
+    def cell_bytes(self) -> int:
+        """Working bytes for each stored cell, beyond those of the sort."""
+        ...
+
+    def measure(self, block: Block) -> Measured[Record]: ...
+
+
+def join_records(parts: Sequence[Joined]) -> Joined:
+    first: Any = parts[0]
+    if first is None or len(parts) == 1:
+        return first
+    if isinstance(first, np.ndarray):
+        return np.concatenate(parts)  # type: ignore[arg-type, return-value]
+    return type(first)(*map(join_records, zip(*parts, strict=True)))
+
+
+@dataclass(frozen=True)
+class Findings(Generic[Record]):
+    """What a job makes of consecutive columns."""
+
+    record: Record
+    pvalues: PValues | None  # (columns, tests for each)
+    backend: str
+    rises: list[Rises] = field(default_factory=list)
+
+    @staticmethod
+    def join(parts: Sequence[Findings[Record]]) -> Findings[Record]:
+        return Findings(
+            join_records([part.record for part in parts]),
+            join_records([part.pvalues for part in parts]),
+            "+".join(sorted({part.backend for part in parts})),
+            [rises for part in parts for rises in part.rises],
+        )

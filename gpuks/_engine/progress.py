@@ -5,7 +5,12 @@ import time
 import warnings
 from typing import Any
 
+from gpuks._threads import compiling
+
 DELAY_SECONDS = 2.0
+COMPILING_NOTICE = "gpuks: compiling its kernels, once; later runs reuse them"
+
+_notice_given = False
 
 
 def _is_interactive() -> bool:
@@ -33,6 +38,13 @@ class Progress:
         self.refresh()
 
     def refresh(self) -> None:
+        global _notice_given
+        if self._show and compiling.is_set() and not _notice_given:
+            _notice_given = True
+            if self._bar is None:
+                print(COMPILING_NOTICE, file=sys.stderr, flush=True)
+            else:
+                self._bar.write(COMPILING_NOTICE, file=sys.stderr)
         if not self._show or time.monotonic() < self._show_from:
             return
         if self._bar is None:

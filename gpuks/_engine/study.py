@@ -3,7 +3,9 @@
 import warnings
 from typing import Any
 
-from gpuks._engine.job import Findings, Job, MissingCellsError, missing_cells_message
+from gpuks._engine.distributed import scan_distributed
+from gpuks._engine.job import Findings, Job, MissingCellsError, Record, missing_cells_message
+from gpuks._engine.scan import scan
 from gpuks._engine.settings import Settings
 from gpuks._inputs.kinds import is_instance
 from gpuks._inputs.labels import read_labels
@@ -39,11 +41,7 @@ class Study:
                 f"{n_rows:,} rows; allow at least {LEAST_BYTES_PER_ROW * n_rows:,}"
             )
 
-    def run(self, job: Job) -> Findings:
-        # These imports bring in Numba, which `import gpuks` does not wait for.
-        from gpuks._engine.distributed import scan_distributed
-        from gpuks._engine.scan import scan
-
+    def run(self, job: Job[Record]) -> Findings[Record]:
         try:
             if self.matrix.dask_array is not None:
                 return scan_distributed(self.matrix.dask_array, job, self.settings)

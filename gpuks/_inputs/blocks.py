@@ -19,11 +19,15 @@ def slab_bytes(budget: int) -> int:
     return min(budget // SLAB_SHARE, LARGEST_SLAB)
 
 
-def spans(costs: np.ndarray, limit: float) -> Iterator[tuple[int, int]]:
-    """Cut items into consecutive spans that cost at most the limit, or hold a single item."""
+def spans(costs: np.ndarray, limit: float | Callable[[], float]) -> Iterator[tuple[int, int]]:
+    """Cut items into consecutive spans that cost at most the limit, or hold a single item.
+
+    A callable limit is asked anew for each span.
+    """
     totals, start = np.r_[0, np.cumsum(costs)], 0
     while start < costs.size:
-        stop = max(int(np.searchsorted(totals, totals[start] + limit, "right")) - 1, start + 1)
+        most = limit() if callable(limit) else limit
+        stop = max(int(np.searchsorted(totals, totals[start] + most, "right")) - 1, start + 1)
         yield start, stop
         start = stop
 

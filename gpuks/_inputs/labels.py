@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuks._backends.interface import Groups
+from gpuks._groups import Groups
 from gpuks._limits import MAX_GROUPS
 
 # With more distinct labels than this, fractional or all-different labels are taken for measurements.

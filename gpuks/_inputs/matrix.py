@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuks._device.arrays import view_on_device
 from gpuks._inputs import frames, kinds, stored
 from gpuks._inputs.blocks import Matrix, in_memory
 from gpuks._inputs.kinds import is_instance
@@ -62,8 +63,6 @@ def read_matrix(X: Any) -> Matrix:
         return frames.from_polars(_checked(X))
 
     if kinds.is_on_device(X) or kinds.is_device_sparse(X):
-        from gpuks._backends.cuda.arrays import view_on_device
-
         view = _checked(view_on_device(X))
         check_dtype(view.dtype, _EVERY_COLUMN)
         stored_cells = int(view.indptr[-1]) if hasattr(view, "indptr") else None

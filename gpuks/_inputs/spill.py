@@ -38,9 +38,12 @@ def _read(file: IO[bytes], offset: int, count: int, dtype: Any) -> np.ndarray:
 
 
 def dense_slabs(
-    read: Callable[[slice, slice], np.ndarray], shape: tuple[int, int], dtype: np.dtype, chunk: tuple[int, int],
+    read: Callable[[slice, slice], np.ndarray],
+    shape: tuple[int, int],
+    dtype: np.dtype,
+    chunk: tuple[int, int],
     size: int,
-) -> Iterator[Slab]:  # fmt: skip
+) -> Iterator[Slab]:
     """Slabs of about `size` bytes. Reads cover whole chunks, so that none is decompressed twice."""
     (n, p), cells = shape, max(size // dtype.itemsize, 1)
     # No block is in work while the bands are written, which leaves room for larger ones.

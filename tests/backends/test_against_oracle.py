@@ -4,13 +4,11 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from gpuks._backends.choice import choose_backend
-from gpuks._backends.interface import Contrasts, Groups, Replicates
+from gpuks._backends.interface import Replicates
+from gpuks._backends.interface import Tests as Nulls
+from gpuks._groups import Contrasts, Groups
 from tests.data import awkward_columns, labels_for
-
-
-def open_backend(name):
-    return choose_backend(name, None, 0, 1 << 30, np.zeros(1, np.uint8))
+from tests.tails.cases import open_backend
 
 
 def make_groups(rng, n, n_groups, dropped=0.0):
@@ -73,19 +71,19 @@ def test_sparse_columns_of_every_length_in_one_block(backend, n_groups):
 
 
 @pytest.mark.parametrize("layout", [np.asarray, sparse.csc_matrix])
-@pytest.mark.parametrize("n", [12, 200])
-def test_contrast_statistics(backend, layout, n):
+@pytest.mark.parametrize("n", [14, 200])
+@pytest.mark.parametrize("reference", [None, 4])
+def test_contrast_statistics(backend, layout, n, reference):
     rng = np.random.default_rng(n)
     values = layout(
         rng.permutation(np.hstack([awkward_columns(rng, n), awkward_columns(rng, n, missing=True)]), axis=1)
     )
-    sides = np.array([[*rng.permutation([0, 1, *rng.integers(0, 3, 3)]), 2] for _ in range(11)], np.uint16)
-    contrasts = Contrasts(make_groups(rng, n, 5, dropped=0.1), sides)
-    results = (open_backend(name).sort(values).contrast_statistics(contrasts) for name in (backend, "numpy"))
-    for found, wanted in zip(*results, strict=True):
-        np.testing.assert_array_equal(found.statistic, wanted.statistic)
-        np.testing.assert_array_equal(found.pair[wanted.statistic >= 0], wanted.pair[wanted.statistic >= 0])
-        np.testing.assert_array_equal(found.sizes, wanted.sizes)
+    contrasts = Contrasts(make_groups(rng, n, 11, dropped=0.1), np.array([10, 0, 1, 2, 3, 5, 6, 8, 9]), reference)
+    found, wanted = (open_backend(name).sort(values) for name in (backend, "numpy"))
+    np.testing.assert_equal(found.contrast_statistics(contrasts), wanted.contrast_statistics(contrasts))
+    totals, expected = (block.group_totals(contrasts.groups) for block in (found, wanted))
+    np.testing.assert_array_equal(totals.non_zeros, expected.non_zeros)
+    np.testing.assert_allclose(totals.sums, expected.sums, rtol=1e-12, atol=1e-9)
 
 
 def test_integers_are_compared_as_integers(backend):
@@ -101,7 +99,9 @@ def test_exceedances(backend, sizes):
     groups = Groups(rng.permutation(np.repeat(np.arange(sizes.size), sizes)).astype(np.uint16), sizes.size)
     oracle = open_backend("numpy")
     block = oracle.sort(awkward_columns(rng, sizes.sum()))
-    arguments = sizes, block.statistic(groups).statistic, block.tie_patterns(groups), 2**63 + 5, range(3, 8)
+    statistic = block.statistic(groups).statistic
+    tests = Nulls(statistic, sizes[None], np.zeros(statistic.size, np.int64), block.tie_patterns(groups))
+    arguments = tests, 2**63 + 5, range(3, 8)
     expected = oracle.exceedances(*arguments)
     assert 0 < np.bitwise_count(expected).sum() < expected.size * 32
     np.testing.assert_array_equal(open_backend(backend).exceedances(*arguments), expected)
@@ -117,7 +117,7 @@ def test_replicates(backend, kind, n, n_groups, layout):
     actual, expected = (open_backend(name).sort(values) for name in (backend, "numpy"))
     np.testing.assert_array_equal(actual.replicate_statistics(replicates), expected.replicate_statistics(replicates))
     columns = rng.permutation(values.shape[1])[:-2]
-    found, wanted = (vars(block.successive_maxima(replicates, columns)).values() for block in (actual, expected))
+    found, wanted = (block.successive_maxima(replicates, columns) for block in (actual, expected))
     assert sorted(zip(*found, strict=True)) == sorted(zip(*wanted, strict=True))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from gpuks._backends import resampling
-from gpuks._backends.interface import Groups
+from gpuks._groups import Groups
 from tests.reference import arrangements
 
 

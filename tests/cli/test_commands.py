@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import gpuks
-from gpuks._backends.cuda.variants import sources
 from gpuks._cli import page
+from gpuks._device.variants import sources
 from tests.cli.example import LABELS, TABLE, VALUES, assert_right
 
 SCREEN = "screen data.csv --label-column group"

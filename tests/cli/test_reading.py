@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from gpuks._files import limits
+from gpuks._cli.files import limits
 from tests.cli.example import CSV, LABELS, SHEET, TABLE, VALUES, assert_right
 from tests.data import shared
 

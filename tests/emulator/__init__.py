@@ -3,8 +3,9 @@
 from contextlib import contextmanager
 from unittest import mock
 
-from gpuks._backends.cuda import availability, variants
-from gpuks._backends.cuda import driver as real_driver
+from gpuks._backends.cuda import availability
+from gpuks._device import driver as real_driver
+from gpuks._device import variants
 from tests.emulator.driver import EmulatedDriver, EmulatorError
 
 __all__ = ["EmulatorError", "emulated_gpu"]

@@ -1,4 +1,4 @@
-"""Stands in for `gpuks._backends.cuda.driver.Driver`, on host memory.
+"""Stands in for `gpuks._device.driver.Driver`, on host memory.
 
 Work on a stream is put off until the stream is waited for, as a real one may put it off, so that a host
 buffer that is reused or freed too early shows up as a wrong answer or an error.
@@ -12,7 +12,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from gpuks._backends.cuda.driver import DeviceInfo, Pointer
+from gpuks._device.driver import DeviceInfo, Pointer
 from tests.emulator import build
 
 GUARD_BYTES = 256

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import gpuks
-from gpuks._backends.cuda.queue import Queue
-from gpuks._backends.cuda.variants import Variant, sources
+from gpuks._device.queue import Queue
+from gpuks._device.variants import Variant, sources
 from tests.emulator import EmulatorError
 
 

@@ -1,26 +1,31 @@
 """The `cpu` backend: allocates for the kernels beside this file and picks among them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from gpuks._backends.cpu import precompile
 from gpuks._backends.cpu import replicate_statistics as replicate_kernels
 from gpuks._backends.cpu.contrast_statistics import contrast_statistics
 from gpuks._backends.cpu.exceedances import exceedances
+from gpuks._backends.cpu.group_totals import group_totals
+from gpuks._backends.cpu.native.vectors import DOUBLES, aligned_empty
 from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK
 from gpuks._backends.cpu.replicate_tables import BATCH, ReplicateTables
 from gpuks._backends.cpu.sort_columns import sort_dense, sort_sparse
 from gpuks._backends.cpu.statistic import (
     LEAD_CHUNK,
     ZERO_RUN,
+    FoundGaps,
     Scratch,
     several_group_statistic,
     two_group_statistic,
 )
+from gpuks._backends.cpu.tails import bound, lattice, two_groups
 from gpuks._backends.cpu.tie_patterns import tie_patterns
-from gpuks._backends.interface import Contrasts, Gaps, Groups, Maxima, Replicates, TiePatterns
-from gpuks._native.vectors import DOUBLES, aligned_empty
+from gpuks._backends.interface import ContrastGaps, Gaps, GroupTotals, Maxima, Replicates, Tests, TiePatterns
+from gpuks._groups import Contrasts, Groups
 
 # With more groups, a scalar pass over all of them beats a vector pass for each pair.
 PAIRWISE_GROUPS = 12
@@ -43,12 +48,11 @@ class CpuBlock:
         sizes = np.zeros((width, groups.count + 1), np.int64)
         sizes[:, :-1] = groups.sizes
         statistic, pair, place = np.empty(width), np.empty((width, 2), np.int32), np.empty(width, np.int64)
+        found = FoundGaps(statistic, pair, place, sizes)
         if groups.count == 2:
-            steps, leads = np.empty(3, np.int64), np.empty(LEAD_CHUNK, np.int64)
-            two_group_statistic(order, groups.codes, steps, leads, sizes, statistic, pair, place)
+            two_group_statistic(order, groups.codes, np.empty(3, np.int64), np.empty(LEAD_CHUNK, np.int64), found)
         else:
-            scratch = Scratch.for_block(order, groups.count)
-            several_group_statistic(order, groups.codes, scratch, sizes, statistic, pair, place)
+            several_group_statistic(order, groups.codes, Scratch.for_block(order, groups.count), found)
         location = np.zeros(width, self._values.dtype)
         listed = np.flatnonzero((place != ZERO_RUN) & (statistic >= 0))
         if self._positions is None:
@@ -58,22 +62,27 @@ class CpuBlock:
         complete = self._complete.all() or (sizes[:, :-1] == groups.sizes).all()
         return Gaps(statistic, pair, location, None if complete else sizes[:, :-1])
 
-    def contrast_statistics(self, contrasts: Contrasts) -> list[Gaps]:
-        groups, found = contrasts.groups, []
+    def contrast_statistics(self, contrasts: Contrasts) -> ContrastGaps:
+        groups, count = contrasts.groups, contrasts.tested.size
         totals, steps = np.r_[groups.sizes, 0], aligned_empty((groups.count + 1, DOUBLES), np.float64)
-        for first in range(0, len(contrasts.sides), DOUBLES):
-            own = contrasts.sides.take(range(first, first + DOUBLES), axis=0, mode="clip").T
+        statistic, sign = np.empty((self._width, count)), np.empty((self._width, count), np.int8)
+        for first in range(0, count, DOUBLES):
+            lanes = contrasts.tested.take(range(first, first + DOUBLES), mode="clip")
+            own = np.column_stack([contrasts.sides(group) for group in lanes])
             sides = np.ascontiguousarray(np.stack([own == 0, own == 1], axis=1), np.float64)
             sizes, leads = np.empty((self._width, 2, DOUBLES)), np.empty((self._width, DOUBLES))
             contrast_statistics(self._order, groups.codes, sides, totals, totals.copy(), steps, sizes, leads)
             with np.errstate(invalid="ignore"):
-                statistic = np.abs(leads) / sizes.prod(axis=1)
-            pair = np.stack([leads > 0, leads <= 0], axis=1).astype(np.int32)
-            complete = (sizes == np.tensordot(totals, sides, 1)).all(axis=(0, 1))
-            for lane in range(min(DOUBLES, len(contrasts.sides) - first)):
-                own_sizes = None if complete[lane] else sizes[..., lane].astype(np.int64)
-                found.append(Gaps(statistic[:, lane], pair[..., lane], np.empty(0), own_sizes))
-        return found
+                statistic[:, first : first + DOUBLES] = (np.abs(leads) / sizes.prod(axis=1))[:, : count - first]
+            sign[:, first : first + DOUBLES] = -np.sign(leads)[:, : count - first]
+        present = np.tile(groups.sizes, (self._width, 1))
+        for j in np.flatnonzero(~self._complete):
+            missing = self._order.entries[self._order.ends[j] : self._order.starts[j + 1]] & np.uint32(ROW_MASK)
+            present[j] -= np.bincount(groups.codes[missing], minlength=groups.count + 1)[:-1]
+        return ContrastGaps(statistic, sign, present)
+
+    def group_totals(self, groups: Groups) -> GroupTotals:
+        return group_totals(self._values, groups)
 
     def tie_patterns(self, groups: Groups) -> TiePatterns:
         order, counts = self._order, np.zeros(self._width, np.int64)
@@ -157,7 +166,26 @@ class CpuBackend:
     def sort(self, values: Any) -> CpuBlock:
         return CpuBlock(self, values)
 
-    def exceedances(
-        self, sizes: np.ndarray, statistic: np.ndarray, ties: TiePatterns, seed: int, words: range
-    ) -> np.ndarray:
-        return exceedances(sizes, statistic, ties, seed, words, self.stop)
+    def prepare(self, primitives: Sequence[str]) -> None:
+        for name in primitives:
+            precompile.start(name)
+
+    def walk_costs(self, tests: Tests) -> np.ndarray:
+        return two_groups.walk_costs(tests)
+
+    def exact_tails(self, tests: Tests) -> np.ndarray:
+        precompile.wait(self.stop)
+        return two_groups.exact_tails(tests, self.stop)
+
+    def lattice_tails(self, tests: Tests) -> np.ndarray:
+        return lattice.lattice_tails(tests, self.stop)
+
+    def two_group_bounds(self, tests: Tests) -> np.ndarray:
+        return bound.two_group_bounds(tests, self.stop)
+
+    def several_group_bounds(self, tests: Tests) -> np.ndarray:
+        precompile.wait(self.stop)
+        return bound.several_group_bounds(tests, self.stop)
+
+    def exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
+        return exceedances(tests, seed, words, self.stop)

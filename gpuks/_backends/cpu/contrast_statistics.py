@@ -2,17 +2,23 @@
 
 import numpy as np
 
+from gpuks._backends.cpu.native.jit import kernel
+from gpuks._backends.cpu.native.vectors import DOUBLES, load, maximum, splat, store, where_below
 from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
 from gpuks._backends.cpu.statistic import add_weights
-from gpuks._native.jit import kernel
-from gpuks._native.vectors import DOUBLES, load, maximum, splat, store, where_below
 
 
 @kernel
 def contrast_statistics(
-    order: Order, codes: np.ndarray, sides: np.ndarray, totals: np.ndarray, counts: np.ndarray, steps: np.ndarray,
-    sizes: np.ndarray, leads: np.ndarray,
-) -> None:  # fmt: skip
+    order: Order,
+    codes: np.ndarray,
+    sides: np.ndarray,
+    totals: np.ndarray,
+    counts: np.ndarray,
+    steps: np.ndarray,
+    sizes: np.ndarray,
+    leads: np.ndarray,
+) -> None:
     """For each column and lane: the two sides' sizes, and the first lead of largest size at a run end.
 
     `sides` is (groups + 1, 2, lanes), with ones where a group is on a side, and `sizes` (columns, 2, lanes).

@@ -6,12 +6,8 @@ each column's own run ends, with permutations in the vector lanes.
 
 import numpy as np
 
-from gpuks._backends.cpu.resampling import draw, permute_labels, split_mix
-from gpuks._backends.interface import PERMUTATIONS_PER_WORD, TiePatterns
-from gpuks._backends.resampling import URN_GROUPS
-from gpuks._limits import GAP_TOLERANCE
-from gpuks._native.jit import kernel
-from gpuks._native.vectors import (
+from gpuks._backends.cpu.native.jit import kernel
+from gpuks._backends.cpu.native.vectors import (
     DOUBLES,
     aligned_empty,
     at_least,
@@ -23,6 +19,10 @@ from gpuks._native.vectors import (
     store,
     to_doubles,
 )
+from gpuks._backends.cpu.resampling import draw, permute_labels, split_mix
+from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Tests
+from gpuks._backends.resampling import URN_GROUPS
+from gpuks._limits import GAP_TOLERANCE
 
 # A column checks after this many run ends whether every lane that can reach its statistic has.
 RUNS_PER_CHECK = 32
@@ -30,9 +30,15 @@ RUNS_PER_CHECK = 32
 
 @kernel
 def urn_gaps(
-    sizes: np.ndarray, seed: np.uint64, first: int, streams: np.ndarray, urn: np.ndarray,
-    stop: np.ndarray, gaps: np.ndarray, largest: np.ndarray,
-) -> None:  # fmt: skip
+    sizes: np.ndarray,
+    seed: np.uint64,
+    first: int,
+    streams: np.ndarray,
+    urn: np.ndarray,
+    stop: np.ndarray,
+    gaps: np.ndarray,
+    largest: np.ndarray,
+) -> None:
     """For a few groups: draws the paths too in the lanes. The shares left in the urn differ as the ECDFs do.
 
     `urn` is (groups, 2, lanes): what is left of each group and those before it, and one over its size.
@@ -68,9 +74,18 @@ def urn_gaps(
 
 @kernel
 def shuffled_gaps(
-    codes: np.ndarray, inverse: np.ndarray, seed: np.uint64, first: int, partners: np.ndarray, path: np.ndarray,
-    counts: np.ndarray, highest: np.ndarray, before: np.ndarray, gaps: np.ndarray, largest: np.ndarray,
-) -> None:  # fmt: skip
+    codes: np.ndarray,
+    inverse: np.ndarray,
+    seed: np.uint64,
+    first: int,
+    partners: np.ndarray,
+    path: np.ndarray,
+    counts: np.ndarray,
+    highest: np.ndarray,
+    before: np.ndarray,
+    gaps: np.ndarray,
+    largest: np.ndarray,
+) -> None:
     """For many groups: a lane at a time, by the two scans of the statistic."""
     for lane in range(DOUBLES):
         permute_labels(codes, seed, first + lane, partners, path)
@@ -93,11 +108,9 @@ def shuffled_gaps(
 
 
 @kernel
-def read_gaps(
-    gaps: np.ndarray, largest: np.ndarray, statistic: np.ndarray, run_ends: np.ndarray, first: np.ndarray,
-    last: np.ndarray, out: np.ndarray,
-) -> None:  # fmt: skip
+def read_gaps(gaps: np.ndarray, largest: np.ndarray, tests: Tests, out: np.ndarray) -> None:
     """Sets a bit of each test's byte for each lane that reaches its statistic at one of its run ends."""
+    statistic, (run_ends, first, last) = tests.statistic, tests.ties
     for test in range(statistic.size):
         limit, run, end = statistic[test] - GAP_TOLERANCE, first[test], last[test]
         possible = at_least(load(largest, 0), limit)
@@ -111,9 +124,8 @@ def read_gaps(
         out[test] = reached
 
 
-def exceedances(
-    sizes: np.ndarray, statistic: np.ndarray, ties: TiePatterns, seed: int, words: range, stop: np.ndarray
-) -> np.ndarray:
+def exceedances(tests: Tests, seed: int, words: range, stop: np.ndarray) -> np.ndarray:
+    sizes, ties = tests.sizes(0), tests.ties
     n, state = int(sizes.sum()), np.uint64(seed)
     # Without ties only each path's largest gap is read.
     gaps = aligned_empty((n if (ties.first < ties.last).any() else 0, DOUBLES), np.float64)
@@ -126,10 +138,10 @@ def exceedances(
         fill, given = shuffled_gaps, [codes, 1 / sizes]
         scratch = [np.empty(n, np.uint32), np.empty_like(codes), np.empty(sizes.size), *np.empty((2, n))]
     batches = range(words.start * PERMUTATIONS_PER_WORD, words.stop * PERMUTATIONS_PER_WORD, DOUBLES)
-    out = np.empty((len(batches), statistic.size), np.uint8)
+    out = np.empty((len(batches), tests.statistic.size), np.uint8)
     for first, line in zip(batches, out, strict=True):
         if stop[0]:
             raise KeyboardInterrupt
         fill(*given, state, first, *scratch, gaps, largest)
-        read_gaps(gaps, largest, statistic, ties.run_ends, ties.first, ties.last, line)
+        read_gaps(gaps, largest, tests, line)
     return np.ascontiguousarray(out.T).view("<u4")

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from gpuks._backends.cpu.native.jit import kernel, subroutine
+from gpuks._backends.cpu.native.vectors import is_set, lanes_of, load, load_as, maximum, minimum, splat, store
 from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
 from gpuks._backends.cpu.statistic import Scratch, largest_gap
-from gpuks._native.jit import kernel, subroutine
-from gpuks._native.vectors import is_set, lanes_of, load, load_as, maximum, minimum, splat, store
 
 
 @subroutine
@@ -58,9 +58,16 @@ def _walk(entries: np.ndarray, tied: bool, steps: np.ndarray, reach: int, narrow
 
 @kernel
 def two_group_replicates(
-    order: Order, columns: np.ndarray, steps: np.ndarray, reach: int, denominator: float, narrow: np.ndarray,
-    wide: np.ndarray, out: np.ndarray, first_lane: int,
-) -> None:  # fmt: skip
+    order: Order,
+    columns: np.ndarray,
+    steps: np.ndarray,
+    reach: int,
+    denominator: float,
+    narrow: np.ndarray,
+    wide: np.ndarray,
+    out: np.ndarray,
+    first_lane: int,
+) -> None:
     """For columns with no missing cell. `steps` is (rows, lanes): what each row adds to the numerator."""
     lanes = lanes_of(steps)
     lead, top, bottom = wide[:lanes], wide[lanes:], wide[2 * lanes :]
@@ -94,9 +101,16 @@ def _pair_size(entries: np.ndarray, first: np.ndarray, second: np.ndarray, up: A
 
 @kernel
 def pairwise_replicates(
-    order: Order, columns: np.ndarray, weights: np.ndarray, totals: np.ndarray, sizes: np.ndarray,
-    spill: np.ndarray, stop: np.ndarray, out: np.ndarray, first_lane: int,
-) -> None:  # fmt: skip
+    order: Order,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    totals: np.ndarray,
+    sizes: np.ndarray,
+    spill: np.ndarray,
+    stop: np.ndarray,
+    out: np.ndarray,
+    first_lane: int,
+) -> None:
     """For a few groups, a pair at a time. `weights` is (groups, rows, lanes), in floats that hold n1 n2 exactly."""
     n_groups, _, lanes = weights.shape
     for j in columns:
@@ -125,9 +139,16 @@ def pairwise_replicates(
 
 @kernel
 def scanned_replicates(
-    order: Order, columns: np.ndarray, codes: np.ndarray, weights: np.ndarray, totals: np.ndarray,
-    sizes: np.ndarray, scratch: Scratch, stop: np.ndarray, out: np.ndarray,
-) -> None:  # fmt: skip
+    order: Order,
+    columns: np.ndarray,
+    codes: np.ndarray,
+    weights: np.ndarray,
+    totals: np.ndarray,
+    sizes: np.ndarray,
+    scratch: Scratch,
+    stop: np.ndarray,
+    out: np.ndarray,
+) -> None:
     """For many groups, a replicate at a time. `codes` and `weights` are (replicates, rows)."""
     for j in columns:
         for b in range(out.shape[1]):

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuks._backends.cpu.native.vectors import VECTOR_BYTES, aligned_empty
 from gpuks._backends.cpu.resampling import bootstrap_weights, permute_rows
 from gpuks._backends.interface import Replicates
 from gpuks._backends.resampling import group_members
-from gpuks._native.vectors import VECTOR_BYTES, aligned_empty
 
 # One vector of the narrowest lanes.
 BATCH = VECTOR_BYTES

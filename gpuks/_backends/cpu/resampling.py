@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuks._backends.cpu.native.jit import kernel, subroutine
 from gpuks._backends.resampling import FIRST_MULTIPLIER, GOLDEN, SECOND_MULTIPLIER
-from gpuks._native.jit import kernel, subroutine
 
 
 @subroutine
@@ -35,9 +35,14 @@ def permute_labels(codes: np.ndarray, seed: np.uint64, replicate: int, partners:
 
 @kernel
 def permute_rows(
-    codes: np.ndarray, rows: np.ndarray, seed: np.uint64, first: int, partners: np.ndarray,
-    shuffled: np.ndarray, out: np.ndarray,
-) -> None:  # fmt: skip
+    codes: np.ndarray,
+    rows: np.ndarray,
+    seed: np.uint64,
+    first: int,
+    partners: np.ndarray,
+    shuffled: np.ndarray,
+    out: np.ndarray,
+) -> None:
     """`codes` are those of `rows`, which are shuffled among themselves in each line of `out`."""
     for b in range(out.shape[0]):
         permute_labels(codes, seed, first + b, partners, shuffled)

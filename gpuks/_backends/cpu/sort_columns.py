@@ -5,13 +5,12 @@ words, and the few neighbours with equal keys are then put in order by their tru
 only decide how much is left to that step, never the result.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
-from gpuks._native.jit import kernel, subroutine
-from gpuks._native.vectors import (
+from gpuks._backends.cpu.native.jit import kernel, subroutine
+from gpuks._backends.cpu.native.vectors import (
     SQUARE,
     VECTOR_BYTES,
     aligned_empty,
@@ -23,6 +22,7 @@ from gpuks._native.vectors import (
     prefetch,
     transpose_square,
 )
+from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
 
 # Longer columns leave too few key bits in a 32-bit word.
 NARROW_WORD_ROWS = 8192
@@ -34,6 +34,15 @@ INSERTION_ROWS = 12
 MOVES_PER_ROW = 8
 PREFETCH_ROWS = 16
 ENTRIES_PER_VECTOR = VECTOR_BYTES // 4
+
+
+class Keys(NamedTuple):
+    """Column j is values[starts[j]:starts[j + 1]], and has the same part of `words`."""
+
+    values: np.ndarray
+    starts: np.ndarray
+    index_bits: int  # a word's low bits, which hold its position in the column
+    words: np.ndarray
 
 
 @kernel
@@ -82,8 +91,9 @@ def _centre_and_scale(column: np.ndarray) -> tuple[float, float]:
 
 
 @kernel
-def pack_keys(values: np.ndarray, starts: np.ndarray, index_bits: int, words: np.ndarray) -> None:
+def pack_keys(keys: Keys) -> None:
     """Keys are linear near the centre and logarithmic over 16 octaves beyond, so skew costs little."""
+    values, starts, index_bits, words = keys
     key_bits = 8 * words.itemsize - index_bits
     half, shift = 1 << (key_bits - 1), maximum(57 - key_bits, 0)
     for j in range(starts.size - 1):
@@ -132,11 +142,9 @@ def _settle(column: np.ndarray, entries: np.ndarray, first: int, last: int, move
 
 
 @kernel
-def resolve_ties(
-    values: np.ndarray, starts: np.ndarray, index_bits: int, words: np.ndarray, entries: np.ndarray,
-    lengths: np.ndarray, tied: np.ndarray,
-) -> int:  # fmt: skip
+def resolve_ties(packed: Keys, entries: np.ndarray, lengths: np.ndarray, tied: np.ndarray) -> int:
     """Turn sorted words into entries. A column's length is -1 if its keys were too coarse; counts those."""
+    values, starts, index_bits, words = packed
     failures, index_mask = 0, (1 << index_bits) - 1
     for j in range(starts.size - 1):
         start, end = starts[j], starts[j + 1]
@@ -188,14 +196,11 @@ def _argsort_column(column: np.ndarray, entries: np.ndarray) -> tuple[int, bool]
     return n, not differs.all()
 
 
-def _resolve(
-    values: np.ndarray, starts: np.ndarray, index_bits: int, words: np.ndarray, entries: np.ndarray,
-    lengths: np.ndarray, tied: np.ndarray,
-) -> None:  # fmt: skip
-    if resolve_ties(values, starts, index_bits, words, entries, lengths, tied):
+def _resolve(packed: Keys, entries: np.ndarray, lengths: np.ndarray, tied: np.ndarray) -> None:
+    if resolve_ties(packed, entries, lengths, tied):
         for j in np.flatnonzero(lengths < 0):
-            part = slice(starts[j], starts[j + 1])
-            lengths[j], tied[j] = _argsort_column(values[part], entries[part])
+            part = slice(packed.starts[j], packed.starts[j + 1])
+            lengths[j], tied[j] = _argsort_column(packed.values[part], entries[part])
 
 
 def sort_dense(values: np.ndarray) -> Order:
@@ -217,18 +222,11 @@ def sort_dense(values: np.ndarray) -> Order:
             transpose(part, tile)
         else:
             tile[:count] = part.T
-        pack_keys(flat_tile, starts[: count + 1], index_bits, flat_words)
+        keys = Keys(flat_tile, starts[: count + 1], index_bits, flat_words)
+        pack_keys(keys)
         words[:count].sort(axis=1)
         done = slice(left, left + count)
-        _resolve(
-            flat_tile,
-            starts[: count + 1],
-            index_bits,
-            flat_words,
-            entries[left * n :],
-            lengths[done],
-            tied[done],
-        )
+        _resolve(keys, entries[left * n :], lengths[done], tied[done])
     return Order(entries, starts, starts[:-1] + lengths, np.full(width, NO_ZERO_RUN), tied)
 
 
@@ -251,13 +249,14 @@ def sort_sparse(matrix: Any) -> tuple[Order, np.ndarray]:
     stored = np.diff(starts)
     index_bits = max(int(stored.max()) - 1, 1).bit_length()
     words = np.empty(values.size, np.uint64)
-    pack_keys(values, starts, index_bits, words)
+    keys = Keys(values, starts, index_bits, words)
+    pack_keys(keys)
     long = np.flatnonzero(stored > INSERTION_ROWS)
     for start, end in zip(starts[long].tolist(), starts[long + 1].tolist(), strict=True):
         words[start:end].sort()
     entries = np.empty(values.size, np.uint32)
     lengths, tied = np.empty(stored.size, np.int64), np.empty(stored.size, np.bool_)
-    _resolve(values, starts, index_bits, words, entries, lengths, tied)
+    _resolve(keys, entries, lengths, tied)
     order = Order(entries, starts, starts[:-1] + lengths, np.empty(stored.size, np.int64), tied)
     positions = words.view(np.int64)
     _place_rows(values, matrix.indices.astype(np.int32, copy=False), matrix.shape[0], order, positions)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuks._backends.cpu.native.jit import kernel, subroutine
+from gpuks._backends.cpu.native.vectors import maximum, minimum
 from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
 from gpuks._limits import GAP_TOLERANCE
-from gpuks._native.jit import kernel, subroutine
-from gpuks._native.vectors import maximum, minimum
 
 ZERO_RUN = -1
 LEAD_CHUNK = 1024
@@ -31,6 +31,13 @@ class Scratch(NamedTuple):
         longest = int(np.diff(order.starts).max())
         counts, zeros = np.empty((2, n_groups + 1), np.int64)
         return Scratch(counts, zeros, *np.empty((2, n_groups + 1)), *np.empty((2, longest + 1)))
+
+
+class FoundGaps(NamedTuple):
+    statistic: np.ndarray
+    pair: np.ndarray
+    place: np.ndarray
+    sizes: np.ndarray  # (columns, groups + 1): they come in whole, and leave without the missing cells
 
 
 @subroutine
@@ -128,11 +135,8 @@ def largest_gap(
 
 
 @kernel
-def several_group_statistic(
-    order: Order, codes: np.ndarray, scratch: Scratch, sizes: np.ndarray, statistic: np.ndarray,
-    pair: np.ndarray, place: np.ndarray,
-) -> None:  # fmt: skip
-    """`sizes` is (columns, groups + 1), and is used as in `largest_gap`."""
+def several_group_statistic(order: Order, codes: np.ndarray, scratch: Scratch, out: FoundGaps) -> None:
+    statistic, pair, place, sizes = out
     for j in range(statistic.size):
         statistic[j], pair[j, 0], pair[j, 1], place[j] = largest_gap(order, j, codes, None, sizes[j], scratch)
 
@@ -172,12 +176,10 @@ def _first_value(order: Order, j: int, codes: np.ndarray, n_present: int) -> int
 
 
 @kernel
-def two_group_statistic(
-    order: Order, codes: np.ndarray, steps: np.ndarray, leads: np.ndarray, sizes: np.ndarray, statistic: np.ndarray,
-    pair: np.ndarray, place: np.ndarray,
-) -> None:  # fmt: skip
+def two_group_statistic(order: Order, codes: np.ndarray, steps: np.ndarray, leads: np.ndarray, out: FoundGaps) -> None:
     """In integers: the lead is the first group's ECDF minus the second's, times both sizes."""
     entries = order.entries
+    statistic, pair, place, sizes = out
     for j in range(statistic.size):
         start, end, zero_at = order.starts[j], order.ends[j], order.zero_at[j]
         add_weights(entries[end : order.starts[j + 1]], codes, None, -1, sizes[j])

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from gpuks._backends.cpu.native.jit import kernel, subroutine
 from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
-from gpuks._native.jit import kernel, subroutine
 
 
 @subroutine

@@ -1,39 +1,18 @@
-"""Whether a GPU can be used, and if not, what to do about it."""
+"""Opens the backend on a GPU that has passed a known-answer check."""
 
 import threading
 import warnings
 
 import numpy as np
 
-from gpuks._backends.cuda import driver as drivers
 from gpuks._backends.cuda.backend import CudaBackend
 from gpuks._backends.validation import find_disagreement
-
-INSTALL = (
-    'in a clone of gpuks, run `pip install ".[cuda13]"`, or `pip install ".[cuda12]"` with a driver older than 580'
-)
+from gpuks._device import driver as drivers
+from gpuks._device.availability import INSTALL, find_problem
 
 _lock = threading.Lock()
 # For each driver and device that has been tried: what went wrong, or None.
 _verdicts: dict[tuple[drivers.Driver, int], str | None] = {}
-
-
-def find_problem() -> str | None:
-    """What is missing for any use of CUDA."""
-    try:
-        driver = drivers.load_driver()
-    except (ImportError, OSError, RuntimeError) as error:
-        return f"CuPy cannot be imported ({' '.join(str(error).split())[:200]}); {INSTALL}"
-    try:
-        found = "the driver reports none" if driver.count_devices() == 0 else None
-    except RuntimeError as error:
-        found = str(error)
-    if found:
-        return (
-            f"no CUDA device was found ({found}); install the NVIDIA driver and check it with `nvidia-smi`, "
-            "and start Docker containers with `--gpus all`"
-        )
-    return None
 
 
 def _check(driver: drivers.Driver, device: int) -> str | None:

@@ -1,26 +1,31 @@
 """The `cuda` backend: the primitives, in batches that fit the device."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpuks._backends.cuda import resampling
-from gpuks._backends.cuda.driver import Driver, Pointer
 from gpuks._backends.cuda.layout import REPLICATES_PER_THREAD, WARP_THREADS
-from gpuks._backends.cuda.queue import Queue
 from gpuks._backends.cuda.sort_columns import DeviceColumns
-from gpuks._backends.cuda.variants import Variant
 from gpuks._backends.interface import (
     PERMUTATIONS_PER_WORD,
-    Contrasts,
+    Backend,
+    ContrastGaps,
     Gaps,
-    Groups,
+    GroupTotals,
     Maxima,
     Replicates,
+    Tests,
     TiePatterns,
 )
+from gpuks._backends.oracle.backend import contrasts_one_by_one
+from gpuks._device.driver import Driver, Pointer
+from gpuks._device.queue import Queue
+from gpuks._device.variants import Variant
+from gpuks._groups import Contrasts, Groups
 
 # Device bytes for a cell at worst: its value, key and entry, and two copies of key and position in a long sort.
 CELL_BYTES = 48
@@ -33,14 +38,21 @@ _streams = threading.local()
 
 
 class CudaBlock:
-    def __init__(self, backend: "CudaBackend", columns: DeviceColumns) -> None:
+    def __init__(self, backend: "CudaBackend", columns: DeviceColumns, values: Any) -> None:
+        self._values = values
         self._backend, self._columns, self._queue = backend, columns, columns.queue
 
     def statistic(self, groups: Groups) -> Gaps:
         return self._columns.statistic(groups)
 
-    def contrast_statistics(self, contrasts: Contrasts) -> list[Gaps]:
-        return [self.statistic(groups) for groups in contrasts.each]
+    def contrast_statistics(self, contrasts: Contrasts) -> ContrastGaps:
+        return contrasts_one_by_one(self, contrasts)
+
+    def group_totals(self, groups: Groups) -> GroupTotals:
+        from gpuks._backends.cpu.group_totals import group_totals
+
+        values = self._values
+        return group_totals(values.to_host().astype(np.float64) if hasattr(values, "to_host") else values, groups)
 
     def tie_patterns(self, groups: Groups) -> TiePatterns:
         block, queue = self._columns, self._queue
@@ -119,19 +131,42 @@ class CudaBackend:
 
     def sort(self, values: Any) -> CudaBlock:
         queue = Queue(self._driver, values.device, values.stream) if hasattr(values, "pointer") else self._own_queue()
-        return CudaBlock(self, DeviceColumns(queue, values))
+        return CudaBlock(self, DeviceColumns(queue, values), values)
 
-    def exceedances(
-        self, sizes: np.ndarray, statistic: np.ndarray, ties: TiePatterns, seed: int, words: range
-    ) -> np.ndarray:
+    @cached_property
+    def _host(self) -> Backend:
+        """Tails are computed on the CPU."""
+        from gpuks._backends.cpu.backend import CpuBackend
+
+        return CpuBackend(self.stop, 0)
+
+    def prepare(self, primitives: Sequence[str]) -> None:
+        self._host.prepare(primitives)
+
+    def walk_costs(self, tests: Tests) -> np.ndarray:
+        return self._host.walk_costs(tests)
+
+    def exact_tails(self, tests: Tests) -> np.ndarray:
+        return self._host.exact_tails(tests)
+
+    def lattice_tails(self, tests: Tests) -> np.ndarray:
+        return self._host.lattice_tails(tests)
+
+    def two_group_bounds(self, tests: Tests) -> np.ndarray:
+        return self._host.two_group_bounds(tests)
+
+    def several_group_bounds(self, tests: Tests) -> np.ndarray:
+        return self._host.several_group_bounds(tests)
+
+    def exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
         queue, parts = self._own_queue(), []
         # A word has a label and a float64 gap for each row of each permutation, and a result for each test.
-        cells_per_word = 3 * PERMUTATIONS_PER_WORD * int(sizes.sum()) + statistic.size
+        cells_per_word = 3 * PERMUTATIONS_PER_WORD * int(tests.sizes(0).sum()) + tests.statistic.size
         step = min(max(self.replicate_cells // cells_per_word, 1), len(words))
         while words and not self.stop[0]:
             try:
                 with queue.stage("exceedances"):
-                    parts.append(resampling.exceedances(queue, sizes, statistic, ties, seed, words[:step]))
+                    parts.append(resampling.exceedances(queue, tests, seed, words[:step]))
                 words = words[step:]
             except MemoryError:
                 if step == 1:

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from gpuks._backends.cuda.driver import Pointer
 from gpuks._backends.cuda.layout import REPLICATES_PER_THREAD, WARP_THREADS
-from gpuks._backends.cuda.queue import Queue
 from gpuks._backends.cuda.sort_columns import DeviceColumns
-from gpuks._backends.cuda.variants import Variant
-from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Groups, Replicates, TiePatterns
+from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Replicates, Tests
 from gpuks._backends.resampling import URN_GROUPS, group_members
+from gpuks._device.driver import Pointer
+from gpuks._device.queue import Queue
+from gpuks._device.variants import Variant
+from gpuks._groups import Groups
 from gpuks._limits import GAP_TOLERANCE
 
 # Kernels with one long-running thread a replicate have small blocks, which spread over the device.
@@ -91,9 +92,8 @@ def _draw_paths(queue: Queue, sizes: np.ndarray, seed: int, first: int, count: i
     return table
 
 
-def exceedances(
-    queue: Queue, sizes: np.ndarray, statistic: np.ndarray, ties: TiePatterns, seed: int, words: range
-) -> np.ndarray:
+def exceedances(queue: Queue, tests: Tests, seed: int, words: range) -> np.ndarray:
+    sizes, statistic = tests.sizes(0), tests.statistic
     n, count = int(sizes.sum()), len(words) * PERMUTATIONS_PER_WORD
     paths = _draw_paths(queue, sizes, seed, words.start * PERMUTATIONS_PER_WORD, count)
     gaps, largest = queue.empty(n * count, np.float64), queue.empty(count, np.float64)
@@ -103,7 +103,7 @@ def exceedances(
         paths, n, count, queue.upload(1 / sizes), sizes.size, queue.empty(sizes.size * count, np.int32), gaps, largest,
     )  # fmt: skip
     blocks = queue.blocks_for(statistic.size * len(words), EXCEEDANCE_THREADS // WARP_THREADS)
-    tests = map(queue.upload, (statistic - GAP_TOLERANCE, ties.run_ends, ties.first, ties.last))
+    uploaded = map(queue.upload, (statistic - GAP_TOLERANCE, *tests.ties))
     queue.launch(
         variant,
         "exceedances",
@@ -112,7 +112,7 @@ def exceedances(
         gaps,
         largest,
         len(words),
-        *tests,
+        *uploaded,
         np.int64(statistic.size),
         out,
     )

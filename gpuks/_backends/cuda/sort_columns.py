@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from gpuks._backends.cuda import layout
-from gpuks._backends.cuda.arrays import DeviceArray, DeviceSparse
-from gpuks._backends.cuda.driver import Pointer
 from gpuks._backends.cuda.layout import ITEMS_PER_THREAD, WARP_THREADS
-from gpuks._backends.cuda.queue import Queue
-from gpuks._backends.cuda.variants import SORT_THREADS, Variant
-from gpuks._backends.interface import Gaps, Groups
+from gpuks._backends.interface import Gaps
+from gpuks._device.arrays import DeviceArray, DeviceSparse
+from gpuks._device.driver import Pointer
+from gpuks._device.queue import Queue
+from gpuks._device.variants import SORT_THREADS, Variant
+from gpuks._groups import Groups
 
 LOAD_THREADS = 256
 SCAN_THREADS = 512

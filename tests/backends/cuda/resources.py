@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from gpuks._backends.cuda.compiler import compile_variant
+from gpuks._device.compiler import compile_variant
 
 ARCHITECTURES = ("sm_75", "sm_80", "sm_90", "sm_100", "sm_120")
 

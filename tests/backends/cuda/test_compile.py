@@ -5,8 +5,8 @@ import re
 
 import pytest
 
-from gpuks._backends.cuda import compiler, driver
-from gpuks._backends.cuda.variants import Variant, all_variants, sources
+from gpuks._device import compiler, driver
+from gpuks._device.variants import Variant, all_variants, sources
 from tests.backends.cuda.resources import ARCHITECTURES, kernel_resources
 from tests.emulator.driver import EmulatedDriver
 

@@ -6,8 +6,8 @@ from scipy import sparse
 
 import gpuks
 from gpuks._backends import choice
-from gpuks._backends.cuda import driver as real_driver
-from gpuks._backends.cuda.variants import sources
+from gpuks._device import driver as real_driver
+from gpuks._device.variants import sources
 from gpuks._threads import count_threads
 from tests.data import assert_same_result, awkward_columns, labels_for
 from tests.emulator.arrays import DLPackArray, EmulatedArray, EmulatedSparse

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpuks
-from gpuks._backends.cuda.availability import find_problem
+from gpuks._device.availability import find_problem
 from tests.data import assert_same_result, awkward_columns, labels_for
 
 pytestmark = pytest.mark.skipif(find_problem() is not None, reason="needs a GPU")

@@ -1,0 +1,97 @@
+"""Shortens the first call after installation, by compiling the p-value kernels on another core.
+
+Numba compiles one function at a time in a process. So while the caller compiles and runs the sort,
+a helper process compiles these kernels into the same disk cache. If it cannot start or fails, the
+caller compiles them itself. The helper ends when its standard input closes, so it cannot outlive the caller.
+"""
+
+import atexit
+import os
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from gpuks._backends.bounding import EXACT_PAIR_ROWS
+from gpuks._backends.cpu.native.jit import needs_compiling
+from gpuks._backends.cpu.tails import bound, two_groups
+from gpuks._backends.interface import Tests, TiePatterns
+from gpuks._threads import compiling
+
+# For each primitive: the kernel that is compiled last, its function, and group sizes that reach its own kernels.
+_PARTS = {
+    "exact_tails": (two_groups.tail_log_pvalues, two_groups.exact_tails, [20, 20]),
+    "several_group_bounds": (bound.pair_bounds, bound.several_group_bounds, [EXACT_PAIR_ROWS] * 3),
+}
+_LONGEST_WAIT_SECONDS = 120
+_POLL_SECONDS = 0.05
+
+_lock = threading.Lock()
+_helpers: dict[str, subprocess.Popen[bytes] | None] = {}
+
+
+def start(part: str) -> None:
+    with _lock, suppress(OSError):
+        if part in _PARTS and part not in _helpers:
+            _helpers[part] = None
+            if sys.executable and not getattr(sys, "frozen", False) and needs_compiling(_PARTS[part][0]):
+                compiling.set()
+                code = f"import gc; gc.disable(); import {__name__} as helper; helper.serve({part!r})"
+                streams: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+                search = {"PYTHONPATH": os.pathsep.join(entry or os.getcwd() for entry in sys.path)}
+                helper = subprocess.Popen([sys.executable, "-P", "-c", code], env=os.environ | search, **streams)
+                _helpers[part] = helper
+
+
+def wait(stop: np.ndarray) -> None:
+    deadline = time.monotonic() + _LONGEST_WAIT_SECONDS
+    for helper in list(_helpers.values()):
+        while helper is not None and helper.poll() is None and time.monotonic() < deadline:
+            if stop[0]:
+                raise KeyboardInterrupt
+            time.sleep(_POLL_SECONDS)
+
+
+def _end_with_caller() -> None:
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
+
+
+def serve(part: str) -> None:
+    """The helper's whole life: it runs the part's kernels on one test."""
+    threading.Thread(target=_end_with_caller, daemon=True).start()
+    _, function, sizes = _PARTS[part]
+    tests = Tests(np.ones(1), np.array([sizes]), np.zeros(1, np.int64), TiePatterns.untied(1))
+    function(tests, np.zeros(1, np.uint8))
+    os._exit(0)
+
+
+def _close_pipes() -> None:
+    for helper in _helpers.values():
+        if helper is not None and helper.stdin is not None:
+            helper.stdin.close()
+
+
+@atexit.register
+def _end_helpers() -> None:
+    _close_pipes()
+    for helper in _helpers.values():
+        if helper is not None:
+            helper.kill()
+            helper.wait()
+
+
+def _forget_helpers() -> None:
+    """They are the parent's to wait for, and must not be kept alive by the child's copies of their pipes."""
+    global _lock
+    _lock = threading.Lock()
+    _close_pipes()
+    _helpers.update(dict.fromkeys(_helpers))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_helpers)

@@ -1,0 +1,1 @@
+"""Exact p-values and bounds, compiled."""

@@ -1,0 +1,197 @@
+"""Two groups, small p-values: the probability of leaving the band, summed where paths first leave it.
+
+A cell holds u(t, k), the probability of having stayed inside given arrival at (t, k). It lies in
+[0, 1] however small the p-value is, so nothing underflows: the p-value is the sum of u times the
+hypergeometric probability over the cells just outside, and only that factor needs a logarithm.
+A one-sided walk watches the upper edge alone and keeps just the cells near it, as u is 1 below them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuks._backends.cpu.native.jit import subroutine, widen
+from gpuks._backends.cpu.native.vectors import (
+    DOUBLES,
+    aligned_empty,
+    is_set,
+    lane_numbers,
+    load,
+    maximum,
+    minimum,
+    store,
+)
+from gpuks._backends.cpu.tails.binomial import (
+    PAD,
+    TABLE_ROWS,
+    Window,
+    binomial_row,
+    convolve,
+    hypergeometric_ratio,
+    log_factorials,
+    log_hypergeometric,
+    share,
+)
+
+# A cell this much less likely than the likeliest exit cannot move the sum.
+LOG_NEGLIGIBLE = -42.0
+# Runs up to this long are cheaper row by row than as one convolution.
+STEPPED_RUN = 24
+
+
+class TailScratch(NamedTuple):
+    gates: np.ndarray  # as `list_gates` fills them
+    edges: np.ndarray  # (2, gates): the log-probabilities of the cells just above and just below each
+    table: np.ndarray  # log-factorials
+    cells: np.ndarray  # six parts of `span`: two sets of cells, and a jump's operands
+    span: int
+
+    @staticmethod
+    def for_gates(gates: np.ndarray, n: int) -> "TailScratch":
+        span = (min(n, int(32 * math.sqrt(n)) + 512) // PAD + 8) * PAD
+        cells = aligned_empty((6 * span,), np.float64)
+        return TailScratch(gates, np.empty((2, gates.shape[1])), log_factorials(TABLE_ROWS), cells, span)
+
+
+@subroutine
+def _step(cells: np.ndarray, source: int, target: int, t: int, low: int, high: int) -> None:
+    """u(t, k) from u(t - 1, .): the last row was from the first group with probability k / t."""
+    k = lane_numbers() + float(low)
+    inverse = 1 / t
+    for i in range(0, high - low + 1, DOUBLES):
+        same = load(cells, source + i)
+        store(cells, target + i, same + (load(cells, source + i - 1) - same) * (k * inverse))
+        k += DOUBLES
+
+
+@subroutine
+def _jump(scratch: TailScratch, before: Window, t: int, after: Window, end: int, p: float, below: float) -> None:
+    """u(end, .) from u(t, .), where u is `below` under the cells held and 0 above them.
+
+    The hypergeometric weights factor into three binomials for any p. The caller picks a p that puts
+    the outputs near the mode, so that none of the three underflows where it matters.
+    """
+    source, low, high = before
+    target, new_low, new_high = after
+    cells, spare, length = scratch.cells, 2 * scratch.span + PAD, end - t
+    reach = 10 * math.sqrt(t * (length / end) / 4) + 32
+    first = maximum(0 if below else low, maximum(new_low - length, int(new_low * (t / end) - reach)))
+    last = minimum(high, minimum(new_high, int(new_high * (t / end) + reach)))
+    binomial_row(t, p, first, last, cells, spare)
+    for k in range(maximum(first, low), last + 1):
+        cells[spare + k - first] *= cells[source + k - low]
+    for i in range(PAD):
+        cells[spare - 1 - i] = cells[spare + maximum(last + 1 - first, 0) + i] = 0.0
+    first_tap, last_tap = maximum(new_low - last, 0), minimum(new_high - first, length)
+    taps = spare + scratch.span
+    binomial_row(length, p, first_tap, last_tap, cells, taps)
+    convolve(cells, (spare, first, last), (taps, first_tap, last_tap), after)
+    binomial_row(end, p, new_low, new_high, cells, taps)
+    for i in range(new_high - new_low + 1):
+        cells[target + i] = minimum(cells[target + i] / cells[taps + i], 1.0) if cells[taps + i] > 1e-250 else 1.0
+
+
+@subroutine
+def _last_likely(t: int, k: int, n1: int, n: int, log_weight: float) -> int:
+    """The last cell from k upwards that is not negligible, given the relative log-weight of k."""
+    weight, negligible = math.exp(log_weight), math.exp(LOG_NEGLIGIBLE)
+    while weight > negligible:
+        weight *= hypergeometric_ratio(t, k, n1, n)
+        k += 1
+    return k - 1
+
+
+@subroutine
+def _log_ratio(t: int, k: int, end: int, new_k: int, n1: int, n: int) -> float:
+    """From the log-probability of (t, k) to that of a cell a few rows on: cheaper than Loader's form."""
+    above = below = 1.0
+    while t < end:
+        left, taken = (n1 - k, k) if k < new_k else (n - n1 - t + k, t - k)
+        above, below = above * ((t + 1) / (n - t)) * left, below * (taken + 1)
+        t, k = t + 1, k + (k < new_k)
+    return math.log(above / below)
+
+
+@subroutine
+def log_exit_probability(
+    n1: int, n: int, n_gates: int, two_sided: bool, scratch: TailScratch, stop: np.ndarray
+) -> float:
+    gates, edges, table, cells, span = scratch
+    peak = edge = -np.inf
+    for side in range(2):
+        t = k = 0
+        for gate in range(n_gates):
+            end, outside = widen(gates[0, gate]), gates[2 - side, gate] + 1 - 2 * side
+            if side and not two_sided:
+                edge = -np.inf
+            elif n > TABLE_ROWS and gate % 256 and edge > -np.inf and 0 <= outside - k <= end - t <= STEPPED_RUN:
+                edge += _log_ratio(t, k, end, outside, n1, n)
+            else:
+                edge = log_hypergeometric(end, outside, n1, n, table)
+            edges[side, gate], peak, t, k = edge, maximum(peak, edge), end, outside
+            if is_set(stop):
+                return 0.0
+
+    below = 0.0 if two_sided else 1.0
+    source, target = PAD, span + PAD
+    source_part, target_part = source, target
+    total, t, low, high = 0.0, 0, 0, 0
+    for gate in range(n_gates):
+        upper, lower = edges[0, gate] - peak, edges[1, gate] - peak
+        if not (upper > LOG_NEGLIGIBLE or lower > LOG_NEGLIGIBLE):
+            continue
+        end, inside_low, inside_high = (
+            widen(gates[0, gate]),
+            widen(gates[1, gate]),
+            widen(gates[2, gate]),
+        )
+        if t > 0 and end - t <= STEPPED_RUN:
+            for now in range(t + 1, end + 1):
+                cells[source - 1], cells[source + high + 1 - low] = below, 0.0
+                high += 1
+                _step(cells, source, target_part, now, low, high)
+                source_part, target_part = target_part, source_part
+                source = source_part
+        else:
+            new_high = minimum(_last_likely(end, inside_high + 1, n1, n, upper), end)
+            if two_sided:
+                p = share(n1, n)
+                new_low = maximum(end - _last_likely(end, end - inside_low + 1, n - n1, n, lower), 0)
+            else:
+                # Far enough out for a one-sided walk, six standard deviations below the edge u is 1.
+                p = share(inside_high + 1, end + 2)
+                middle = minimum(maximum(0.5, n1 / n), p)
+                new_low = maximum(int(inside_high - 6 * math.sqrt(end * middle * (1 - middle)) - 24), 0)
+            if t == 0:
+                for i in range(new_high - new_low + 1):
+                    cells[target_part + i] = 1.0
+            else:
+                _jump(scratch, (source, low, high), t, (target_part, new_low, new_high), end, p, below)
+            source_part, target_part = target_part, source_part
+            source, low, high = source_part, new_low, new_high
+        t = end
+
+        if high > inside_high:
+            weight = math.exp(upper)
+            for k in range(inside_high + 1, minimum(high, minimum(n1, t)) + 1):
+                if k >= low:
+                    total += weight * cells[source + k - low]
+                weight *= hypergeometric_ratio(t, k, n1, n)
+            high = inside_high
+        if not two_sided:
+            # The second test keeps rounding noise from ever outgrowing the scratch space.
+            while low <= high and (cells[source] > 1 - 1e-13 or high - low > span - 4 * PAD):
+                low += 1
+                source += 1
+        elif low < inside_low:
+            weight = math.exp(lower)
+            for k in range(inside_low - 1, maximum(low, t - n + n1) - 1, -1):
+                if k <= high:
+                    total += weight * cells[source + k - low]
+                weight *= hypergeometric_ratio(t, t - k, n - n1, n)
+            source += inside_low - low
+            low = inside_low
+        if (two_sided and low > high) or is_set(stop):
+            break
+    return peak + math.log(total)

@@ -1,0 +1,1 @@
+"""The `numpy` backend: each primitive from its definition. It needs no compiler."""

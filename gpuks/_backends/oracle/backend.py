@@ -1,0 +1,183 @@
+"""The primitives, a column or a test at a time."""
+
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from gpuks._backends import resampling
+from gpuks._backends.interface import (
+    PERMUTATIONS_PER_WORD,
+    ContrastGaps,
+    Gaps,
+    GroupTotals,
+    Maxima,
+    Replicates,
+    SortedBlock,
+    Tests,
+    TiePatterns,
+)
+from gpuks._backends.oracle import bounds, tails
+from gpuks._groups import Contrasts, Groups
+from gpuks._limits import GAP_TOLERANCE
+
+# Replicates are evaluated in batches of about this many cells.
+BATCH_CELLS = 1 << 20
+
+
+def _cumulative_counts(runs: np.ndarray, codes: np.ndarray, weights: np.ndarray, n_groups: int) -> np.ndarray:
+    """(replicates, runs, groups): each group's weight up to the end of each run."""
+    shape = (len(codes), runs.max() + 1, n_groups)
+    cells = np.ravel_multi_index((np.arange(len(codes))[:, None], runs, codes), shape)
+    counts = np.bincount(cells.ravel(), weights.ravel(), np.prod(shape))
+    return counts.astype(np.int64).reshape(shape).cumsum(axis=1)
+
+
+def _gaps(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The gap, and the groups with the lowest and highest ECDF, each (replicates, runs)."""
+    sizes = np.broadcast_to(counts[:, -1:], counts.shape)
+    ecdf = counts / np.maximum(sizes, 1)
+    low = np.where(sizes > 0, ecdf, 2).argmin(axis=2)[..., None]
+    high = np.where((sizes > 0) & (np.arange(counts.shape[2]) != low), ecdf, -1).argmax(axis=2)[..., None]
+    k_low, n_low, k_high, n_high = (
+        np.take_along_axis(table, group, 2)[..., 0] for group in (low, high) for table in (counts, sizes)
+    )
+    gap = (k_high * n_low - k_low * n_high) / np.maximum(n_low * n_high, 1)
+    return gap, low[..., 0], high[..., 0]
+
+
+def contrasts_one_by_one(block: SortedBlock, contrasts: Contrasts) -> ContrastGaps:
+    each = [block.statistic(contrasts.as_two_groups(group)) for group in contrasts.tested]
+    statistic = np.column_stack([gaps.statistic for gaps in each])
+    # The group with the lowest ECDF has the higher values.
+    sign = np.where(statistic > 0, 1 - 2 * np.column_stack([gaps.pair[:, 0] for gaps in each]), 0)
+    sizes = block.statistic(contrasts.groups).sizes
+    if sizes is None:
+        sizes = np.tile(contrasts.groups.sizes, (len(statistic), 1))
+    return ContrastGaps(statistic, sign.astype(np.int8), sizes)
+
+
+class OracleBlock:
+    def __init__(self, values: Any, stop: np.ndarray) -> None:
+        self._values = values
+        self._stop = stop
+
+    def _columns(self, groups: Groups) -> Any:
+        """For each column: its number, the rows that count, its distinct values and each row's run."""
+        for j in range(self._values.shape[1]):
+            if self._stop[0]:
+                raise KeyboardInterrupt
+            dense = isinstance(self._values, np.ndarray)
+            column = self._values[:, j] if dense else self._values[:, [j]].toarray().ravel()
+            rows = np.flatnonzero((groups.codes < groups.count) & (column == column))
+            yield j, rows, *np.unique(column[rows], return_inverse=True)
+
+    def statistic(self, groups: Groups) -> Gaps:
+        width = self._values.shape[1]
+        statistic, pair = np.full(width, np.nan), np.zeros((width, 2), np.int32)
+        location, sizes = np.zeros(width, self._values.dtype), np.zeros((width, groups.count), np.int64)
+        for j, rows, distinct, runs in self._columns(groups):
+            sizes[j] = np.bincount(groups.codes[rows], minlength=groups.count)
+            if np.count_nonzero(sizes[j]) < 2:
+                continue
+            counts = _cumulative_counts(runs, groups.codes[None, rows], np.ones(rows.size), groups.count)
+            gap, low, high = (table[0] for table in _gaps(counts))
+            run = gap.argmax()
+            pair[j], location[j] = (low[run], high[run]), distinct[run]
+            lowest, highest = (Fraction(int(counts[0, run, g]), int(sizes[j, g])) for g in pair[j])
+            statistic[j] = float(highest - lowest)
+        return Gaps(statistic, pair, location, None if (sizes == groups.sizes).all() else sizes)
+
+    def contrast_statistics(self, contrasts: Contrasts) -> ContrastGaps:
+        return contrasts_one_by_one(self, contrasts)
+
+    def group_totals(self, groups: Groups) -> GroupTotals:
+        shape = self._values.shape[1], groups.count
+        totals = GroupTotals(np.zeros(shape), np.zeros(shape, np.int32))
+        for j, rows, distinct, runs in self._columns(groups):
+            totals.sums[j] = np.bincount(groups.codes[rows], distinct[runs], groups.count)
+            totals.non_zeros[j] = np.bincount(groups.codes[rows], distinct[runs] != 0, groups.count)
+        return totals
+
+    def tie_patterns(self, groups: Groups) -> TiePatterns:
+        patterns = [
+            np.bincount(runs).cumsum() if distinct.size < rows.size else runs[:0]
+            for _, rows, distinct, runs in self._columns(groups)
+        ]
+        counts = np.array([pattern.size for pattern in patterns])
+        return TiePatterns.from_counts(np.concatenate(patterns).astype(np.int32), counts)
+
+    def replicate_statistics(self, replicates: Replicates) -> np.ndarray:
+        groups = replicates.groups
+        out = np.zeros((self._values.shape[1], replicates.count))
+        step = max(BATCH_CELLS // (groups.codes.size * groups.count), 1)
+        for start in range(0, replicates.count, step):
+            batch = np.arange(start, min(start + step, replicates.count))
+            codes, weights = resampling.resample(replicates, batch)
+            for j, rows, _, runs in self._columns(groups):
+                if rows.size:
+                    counts = _cumulative_counts(runs, codes[:, rows], weights[:, rows], groups.count)
+                    out[j, batch] = np.maximum(_gaps(counts)[0].max(axis=1), 0)
+        return out
+
+    def successive_maxima(self, replicates: Replicates, columns: np.ndarray) -> Maxima:
+        statistic = self.replicate_statistics(replicates)[columns]
+        running = np.maximum.accumulate(statistic, axis=0)
+        place, replicate = np.nonzero(np.diff(running, axis=0, prepend=-1.0) > 0)
+        return Maxima(replicate, columns[place], statistic[place, replicate])
+
+
+class OracleBackend:
+    name = "numpy"
+    reads_device_memory = False
+    blocks_at_once: int | None = 1
+    preferred_cells = 1 << 18
+
+    def __init__(self, stop: np.ndarray) -> None:
+        self._stop = stop
+
+    def sort(self, values: Any) -> OracleBlock:
+        return OracleBlock(values, self._stop)
+
+    def prepare(self, primitives: Sequence[str]) -> None:
+        """Nothing is compiled."""
+
+    def _each(self, function: Callable[[float, np.ndarray, np.ndarray], float], tests: Tests) -> np.ndarray:
+        out = np.empty(tests.statistic.size)
+        for test, statistic in enumerate(tests.statistic):
+            if self._stop[0]:
+                raise KeyboardInterrupt
+            out[test] = function(statistic, tests.sizes(test), tails.run_ends(tests, test))
+        return out
+
+    def walk_costs(self, tests: Tests) -> np.ndarray:
+        return self._each(lambda _, sizes, ends: tails.walk_cost(sizes, ends), tests)
+
+    def exact_tails(self, tests: Tests) -> np.ndarray:
+        return self._each(tails.exact_tail, tests)
+
+    def lattice_tails(self, tests: Tests) -> np.ndarray:
+        return self._each(tails.lattice_tail, tests)
+
+    def two_group_bounds(self, tests: Tests) -> np.ndarray:
+        return self._each(bounds.two_group_bound, tests)
+
+    def several_group_bounds(self, tests: Tests) -> np.ndarray:
+        return self._each(bounds.several_group_bound, tests)
+
+    def exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
+        sizes, statistic, ties = tests.sizes(0), tests.statistic, tests.ties
+        permutations = np.arange(words.start * PERMUTATIONS_PER_WORD, words.stop * PERMUTATIONS_PER_WORD)
+        paths = resampling.draw_paths(sizes, seed, permutations)
+        highest, lowest = np.zeros(paths.shape), np.ones(paths.shape)
+        for group, size in enumerate(sizes):
+            ecdf = (paths == group).cumsum(axis=1) / size
+            highest, lowest = np.maximum(highest, ecdf), np.minimum(lowest, ecdf)
+        gaps = highest - lowest
+        without_ties = gaps.max(axis=1)
+        reached = np.empty((statistic.size, permutations.size), bool)
+        for test, (first, last) in enumerate(zip(ties.first, ties.last, strict=True)):
+            largest = gaps[:, ties.run_ends[first:last] - 1].max(axis=1) if first < last else without_ties
+            reached[test] = largest >= statistic[test] - GAP_TOLERANCE
+        return np.packbits(reached, axis=1, bitorder="little").view("<u4")

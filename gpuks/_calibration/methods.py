@@ -1,0 +1,43 @@
+"""How p-values are asked for and labelled."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuks._limits import MAX_PERMUTATIONS
+from gpuks._options import Method, Seed, check_choice, check_count, read_seed
+
+METHOD_NAMES = np.array(["none", "exact", "permutation", "bound"])
+NONE, EXACT, PERMUTATION, BOUND = range(4)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    method: Method
+    n_permutations: int
+    seed: int
+    # With a test for every group and column, "auto" turns from exact values to the bound sooner.
+    many_contrasts: bool = False
+
+    @staticmethod
+    def checked(method: Method, n_permutations: int, random_state: Seed, many_contrasts: bool = False) -> "Calibration":
+        count = check_count("n_permutations", n_permutations, MAX_PERMUTATIONS)
+        return Calibration(check_choice("method", method, Method), count, read_seed(random_state), many_contrasts)
+
+
+class PValues(NamedTuple):
+    pvalue: np.ndarray
+    log_pvalue: np.ndarray  # natural
+    method: np.ndarray  # codes of METHOD_NAMES
+
+    @staticmethod
+    def undefined(count: int) -> "PValues":
+        return PValues(np.full(count, np.nan), np.full(count, np.nan), np.full(count, NONE, np.uint8))
+
+    def reshape(self, *shape: int) -> "PValues":
+        return PValues(*(each.reshape(shape) for each in self))
+
+    def log10_pvalue(self) -> np.ndarray:
+        return self.log_pvalue / math.log(10) + 0.0  # adding zero turns -0.0 into 0.0

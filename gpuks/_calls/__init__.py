@@ -1,0 +1,1 @@
+"""The public calls, one a file, each with its result type."""

@@ -1,0 +1,54 @@
+"""The statistic alone."""
+
+import numpy as np
+
+from gpuks._engine.group_job import GroupJob
+from gpuks._engine.settings import Settings
+from gpuks._engine.study import Study
+from gpuks._options import BackendName, Labels, MatrixLike, NanPolicy
+from gpuks._public import public
+
+
+@public
+def ks_statistic(
+    X: MatrixLike,
+    labels: Labels,
+    *,
+    nan_policy: NanPolicy = "raise",
+    backend: BackendName = "auto",
+    n_jobs: int | None = None,
+    max_memory: int | None = None,
+    progress: bool | None = None,
+) -> np.ndarray:
+    """The largest gap between any two groups' ECDFs, for each column (equation 2.3 of the paper).
+
+    Parameters
+    ----------
+    X : matrix of shape (n, p)
+        Samples by features: an array, data frame, sparse matrix, AnnData, file-backed, Dask or device
+        array. It is never modified.
+    labels : sequence of length n
+        A hashable group label for each row, or the name of an `obs` column if `X` is an AnnData.
+    nan_policy : {"raise", "omit"}
+        "omit" drops rows without a label and, column by column, the missing cells.
+    backend : {"auto", "cuda", "cpu", "numpy"}
+        All give the same result. "auto" takes a working GPU for data that is on it and for large jobs.
+    n_jobs : int, optional
+        Threads to use; by default the cores that this process may use.
+    max_memory : int, optional
+        Bytes of working memory; by default a quarter of the machine's.
+    progress : bool, optional
+        By default a bar appears on a terminal or in a notebook after two seconds.
+
+    Returns
+    -------
+    ndarray of shape (p,)
+        NaN for a column left with fewer than two groups.
+
+    Examples
+    --------
+    >>> ks_statistic([[1, 5], [2, 7], [3, 6], [4, 8]], ["a", "a", "b", "b"])
+    array([1. , 0.5])
+    """
+    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress))
+    return study.run(GroupJob(study.groups)).record.statistic

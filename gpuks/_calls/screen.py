@@ -1,0 +1,199 @@
+"""The test with a rule that keeps some columns."""
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpuks._calibration import maxt
+from gpuks._calibration.methods import Calibration
+from gpuks._calls.ks_test import KSResult, ks_result
+from gpuks._engine.group_job import Differences, GroupJob
+from gpuks._engine.job import Findings
+from gpuks._engine.scan import scan
+from gpuks._engine.settings import Settings
+from gpuks._engine.study import Study
+from gpuks._groups import Groups
+from gpuks._inputs.matrix import read_matrix
+from gpuks._inputs.take import as_two_dimensional, column_names, take_columns
+from gpuks._options import (
+    BackendName,
+    Correction,
+    Labels,
+    MatrixLike,
+    Method,
+    NanPolicy,
+    Seed,
+    Threshold,
+)
+from gpuks._public import public
+from gpuks._selection.power import Screened, why_hopeless
+from gpuks._selection.rules import Rule, rank
+
+
+@public
+@dataclass(frozen=True, repr=False, eq=False)
+class ScreenResult(KSResult):
+    """The result of `screen`: a `KSResult` with the selection.
+
+    Attributes
+    ----------
+    adjusted_pvalue : ndarray of shape (p,)
+        Like `pvalue`, all NaN under a threshold or `top_k`.
+    selected : ndarray of int
+        The kept columns, ascending.
+    threshold : float or None
+        The number that a kept statistic exceeds; None under the other rules.
+    ranking : ndarray of shape (p,)
+        Columns by falling statistic, ties by index.
+    """
+
+    adjusted_pvalue: np.ndarray
+    selected: np.ndarray
+    threshold: float | None
+    ranking: np.ndarray
+    _verdict: str
+
+    def _columns(self) -> dict[str, Any]:
+        first = list(super()._columns().items())
+        own = {
+            "adjusted_pvalue": self.adjusted_pvalue,
+            "selected": np.isin(np.arange(self.statistic.size), self.selected),
+        }
+        return {**dict(first[:3]), **own, "rank": np.argsort(self.ranking) + 1, **dict(first[3:])}
+
+    def _summary(self) -> list[str]:
+        return [self._verdict, *super()._summary()]
+
+    def transform(self, X: Any) -> Any:
+        """The selected columns of `X`, in the same kind of container: the paper's reduced matrix.
+
+        If both `X` and the screened data have column names, columns are found by name.
+        """
+        names, screened = column_names(X), self.feature_names.tolist()
+        if self.feature_names.dtype == object and names is not None and names != screened:
+            place = {name: j for j, name in enumerate(names)}
+            if len(place) < len(names) or len(set(screened)) < len(screened):
+                raise ValueError("the columns of X differ from those screened, and repeated names cannot be matched")
+            if absent := [screened[j] for j in self.selected if screened[j] not in place]:
+                raise ValueError(f"X has no column {absent[0]!r}, which was selected")
+            return take_columns(X, np.array([place[screened[j]] for j in self.selected], np.intp))
+        if (width := as_two_dimensional(X).shape[1]) != len(screened):
+            raise ValueError(f"X has {width:,} columns, but {len(screened):,} were screened")
+        return take_columns(X, self.selected.copy())
+
+
+def job_for(study: Study, rule: Rule, calibration: Calibration) -> GroupJob:
+    n_replicates = calibration.n_permutations if rule.uses_maxt else 0
+    return GroupJob(study.groups, calibration if rule.uses_pvalues else None, n_replicates, calibration.seed)
+
+
+def cutoff_for(rule: Rule, found: Differences, n_groups: int) -> float | None:
+    """With missing cells, the DKW radius is that of the smallest group in any tested column."""
+    tested = found.statistic >= 0
+    smallest = found.smallest_group[tested].min() if tested.any() else 1
+    return rule.cutoff(int(smallest), n_groups, max(int(tested.sum()), 1))
+
+
+def adjusted_pvalues(findings: Findings[Differences], rule: Rule, n_permutations: int) -> np.ndarray:
+    statistic = findings.record.statistic
+    if findings.rises:
+        return maxt.adjusted_pvalues(statistic, maxt.join(findings.rises), n_permutations)
+    if rule.uses_maxt or findings.pvalues is None:
+        return np.full(statistic.size, np.nan)
+    return rule.adjust(findings.pvalues.pvalue.ravel())
+
+
+def _separated_pvalue(sizes: np.ndarray, calibration: Calibration, backend: str) -> float:
+    """Of a column without ties whose groups do not overlap."""
+    labels = np.repeat(np.arange(sizes.size), sizes)
+    job = GroupJob(Groups(labels.astype(np.uint16), sizes.size), calibration)
+    settings = Settings(backend="numpy" if backend == "numpy" else "cpu", progress=False)
+    pvalues = scan(read_matrix(np.arange(labels.size, dtype=float)), job, settings).pvalues
+    assert pvalues is not None
+    return pvalues.pvalue.item()
+
+
+def select(
+    result: KSResult, adjusted: np.ndarray, rule: Rule, calibration: Calibration, cutoff: float | None
+) -> ScreenResult:
+    selected = np.flatnonzero(rule.keeps(result.statistic, adjusted, cutoff))
+    n_tested = int(np.count_nonzero(result.statistic >= 0))
+    screened = Screened(result.groups, result.group_sizes, n_tested, result.pvalue, cutoff)
+    separated = partial(_separated_pvalue, result.group_sizes, calibration, result.backend)
+    if selected.size == 0 and (reason := why_hopeless(screened, rule, calibration, separated)):
+        warnings.warn(f"no column can be selected: {reason}", stacklevel=3)
+    verdict = (
+        f"Kept {selected.size:,} of {result.statistic.size:,} features ({rule.describe(cutoff)}).\n"
+        + rule.false_keeps(selected.size, n_tested, result.group_sizes, cutoff)
+    )
+    return ScreenResult(
+        **vars(result),
+        adjusted_pvalue=adjusted,
+        selected=selected,
+        threshold=cutoff,
+        ranking=rank(result.statistic),
+        _verdict=verdict,
+    )
+
+
+@public
+def screen(
+    X: MatrixLike,
+    labels: Labels,
+    *,
+    alpha: float = 0.05,
+    correction: Correction = "bh",
+    threshold: Threshold = None,
+    top_k: int | None = None,
+    label_error: float = 0.0,
+    method: Method = "auto",
+    n_permutations: int = 9999,
+    random_state: Seed = 0,
+    nan_policy: NanPolicy = "raise",
+    backend: BackendName = "auto",
+    n_jobs: int | None = None,
+    max_memory: int | None = None,
+    progress: bool | None = None,
+) -> ScreenResult:
+    """Keep the columns whose distributions differ between groups (equations 2.4 and 2.5 of the paper).
+
+    Parameters
+    ----------
+    X, labels, method, n_permutations, random_state, nan_policy, backend, n_jobs, max_memory, progress
+        As in `ks_test`.
+    alpha : float
+        A column is kept if its adjusted p-value is at most this.
+    correction : {"bh", "by", "holm", "bonferroni", "maxt", "none"}
+        "bh" and "by" control the false discovery rate, and the next three the familywise error.
+    threshold : float or "dkw", optional
+        Keep the columns whose statistic is strictly above this, and skip the p-values. "dkw" is
+        `bounds.uniform_radius` at eta = `alpha`.
+    top_k : int, optional
+        Keep the columns with the largest statistics, and skip the p-values.
+    label_error : float
+        The share of each group that may be mislabelled; it widens the "dkw" threshold.
+
+    Returns
+    -------
+    ScreenResult
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X, labels = rng.normal(size=(200, 50)), np.repeat(["a", "b"], 100)
+    >>> X[100:, 7] += 1
+    >>> result = screen(X, labels)
+    >>> result.selected, result.transform(X).shape
+    (array([7]), (200, 1))
+    """
+    rule = Rule.checked(alpha, correction, threshold, top_k, label_error)
+    calibration = Calibration.checked(method, n_permutations, random_state)
+    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress))
+    findings = study.run(job_for(study, rule, calibration))
+    adjusted = adjusted_pvalues(findings, rule, calibration.n_permutations)
+    cutoff = cutoff_for(rule, findings.record, study.groups.count)
+    result = ks_result(findings, study.matrix.feature_names, study.labels, study.groups.sizes)
+    return select(result, adjusted, rule, calibration, cutoff)

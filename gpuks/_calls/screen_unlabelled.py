@@ -1,0 +1,190 @@
+"""Screening by clusters that are estimated from the same data, without the bias that this usually brings."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpuks._calibration.methods import Calibration, PValues
+from gpuks._calls.aligned_mcc import best_matching
+from gpuks._calls.clustering import clusterable, fit_and_assign, seeded_clusterer
+from gpuks._calls.ks_test import ks_result
+from gpuks._calls.screen import ScreenResult, adjusted_pvalues, cutoff_for, job_for, select
+from gpuks._engine.group_job import Differences
+from gpuks._engine.job import Findings
+from gpuks._engine.settings import Settings
+from gpuks._engine.study import Study
+from gpuks._inputs.matrix import read_matrix
+from gpuks._inputs.take import take_columns
+from gpuks._options import (
+    BackendName,
+    Correction,
+    MatrixLike,
+    Method,
+    NanPolicy,
+    Seed,
+    Threshold,
+    check_count,
+    check_fraction,
+)
+from gpuks._public import public
+from gpuks._selection.rules import Rule
+
+
+@public
+@dataclass(frozen=True, repr=False, eq=False)
+class UnlabelledResult(ScreenResult):
+    """The result of `screen_unlabelled`: a `ScreenResult`, with the labels that it used.
+
+    Attributes
+    ----------
+    test_rows : ndarray of shape (m,)
+        The rows that were tested. The others were the pilot.
+    fold : ndarray of shape (p,)
+        Each column's fold.
+    labels : ndarray of shape (folds, m)
+        The test rows' clusters, as found without each fold and numbered alike across folds.
+        `group_sizes` holds their mean sizes.
+    """
+
+    test_rows: np.ndarray
+    fold: np.ndarray
+    labels: np.ndarray
+
+
+def _numbered_like(labels: np.ndarray, model: np.ndarray) -> np.ndarray:
+    """Number clusters as `model` does, as far as they match; any others get the next numbers."""
+    own, theirs, _ = best_matching(labels, model)
+    numbers = np.full(labels.max() + 1, -1)
+    numbers[own] = theirs
+    numbers[numbers < 0] = model.max() + 1 + np.arange(numbers.size - own.size)
+    return numbers[labels]
+
+
+def _cross_fitted_labels(values: Any, clusterer: Any, pilot: np.ndarray, fold: np.ndarray, seed: int) -> np.ndarray:
+    found = []
+    for own in range(fold.max() + 1):
+        others = values[:, fold != own]
+        labels = fit_and_assign(seeded_clusterer(clusterer, seed), others[pilot], others[~pilot])
+        found.append(np.unique(labels, return_inverse=True)[1])
+    model = max(found, key=np.max)
+    return np.stack([_numbered_like(labels, model) for labels in found])
+
+
+def _fold_studies(
+    X: Any, labels: np.ndarray, pilot: np.ndarray, fold: np.ndarray, settings: Settings
+) -> Iterator[tuple[np.ndarray, Study]]:
+    """The columns of each fold that has clusters to compare, and their study under that fold's labels."""
+    split = np.flatnonzero([np.ptp(own) > 0 for own in labels])
+    if split.size == 0:
+        raise ValueError("the clusterer puts all test rows in one cluster, so there are no groups to compare")
+    if split.size < len(labels):
+        warnings.warn(
+            "without some folds the clusterer finds only one cluster; their columns are not tested", stacklevel=4
+        )
+    for own in split:
+        columns, row_labels = np.flatnonzero(fold == own), np.ma.masked_all(pilot.size, np.int64)
+        row_labels[~pilot] = labels[own]
+        yield columns, Study(take_columns(X, columns), row_labels, replace(settings, nan_policy="omit"))
+
+
+def _screen_folds(
+    studies: Iterator[tuple[np.ndarray, Study]], width: int, rule: Rule, calibration: Calibration
+) -> tuple[Findings[Differences], np.ndarray]:
+    """The findings in input column order, and the p-values as adjusted within each fold."""
+    tested, parts, adjusted = [], [], []
+    for columns, study in studies:
+        findings = study.run(job_for(study, rule, calibration))
+        tested.append(columns)
+        adjusted.append(adjusted_pvalues(findings, rule, calibration.n_permutations))
+        record = findings.record._replace(pair=study.labels[findings.record.pair])
+        parts.append(Findings(record, findings.pvalues, findings.backend))
+
+    def in_order(array: np.ndarray) -> np.ndarray:
+        out = np.full((width, *array.shape[1:]), 0 if array.dtype.kind in "iu" else np.nan, array.dtype)
+        out[np.concatenate(tested)] = array
+        return out
+
+    joined = Findings.join(parts)
+    pvalues = joined.pvalues and PValues(*map(in_order, joined.pvalues))
+    findings = Findings(Differences(*map(in_order, joined.record)), pvalues, joined.backend)
+    return findings, in_order(np.concatenate(adjusted))
+
+
+@public
+def screen_unlabelled(
+    X: MatrixLike,
+    clusterer: Any,
+    *,
+    n_folds: int = 5,
+    pilot_fraction: float = 0.5,
+    alpha: float = 0.05,
+    correction: Correction = "bh",
+    threshold: Threshold = None,
+    top_k: int | None = None,
+    label_error: float = 0.0,
+    method: Method = "auto",
+    n_permutations: int = 9999,
+    random_state: Seed = 0,
+    nan_policy: NanPolicy = "raise",
+    backend: BackendName = "auto",
+    n_jobs: int | None = None,
+    max_memory: int | None = None,
+    progress: bool | None = None,
+) -> UnlabelledResult:
+    """Screen by clusters found in `X` itself, with labels that never saw the values under test (Assumption 2.2).
+
+    Rows are split at random into a pilot and a test part, and columns into folds. For each fold, the
+    clusterer is fitted to the pilot rows without that fold and labels the test rows without it; the
+    fold's columns are then tested on the test rows.
+
+    A p-value is valid if its column, when inactive, is independent of the columns in the other folds.
+    Noise that is correlated across folds can itself form the clusters, and is then selected.
+
+    Parameters
+    ----------
+    X : matrix of shape (n, p)
+        In memory, dense or sparse.
+    clusterer : scikit-learn clusterer or int
+        A number stands for k-means. One without `predict` labels rows by the nearest cluster mean.
+    n_folds : int
+    pilot_fraction : float
+        All other parameters are as in `screen`. "maxt" is applied within folds, and Bonferroni across them.
+
+    Returns
+    -------
+    UnlabelledResult
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(200, 40))
+    >>> X[:100, :6] += 4
+    >>> screen_unlabelled(X, 2, correction="holm").selected
+    array([0, 1, 2, 3, 4, 5])
+    """
+    rule = Rule.checked(alpha, correction, threshold, top_k, label_error)
+    calibration = Calibration.checked(method, n_permutations, random_state)
+    settings, matrix = Settings(nan_policy, backend, n_jobs, max_memory, progress), read_matrix(X)
+    (n, p), rng = matrix.shape, np.random.default_rng(calibration.seed)
+    n_pilot = round(n * check_fraction("pilot_fraction", pilot_fraction))
+    if p < 2 or min(n_pilot, n - n_pilot) < 2:
+        raise ValueError(
+            f"X has shape {matrix.shape}; cross-fitting needs two columns, two pilot rows and two test rows"
+        )
+    pilot, fold = rng.permutation(n) < n_pilot, rng.permutation(p) % check_count("n_folds", n_folds, least=2)
+
+    labels = _cross_fitted_labels(
+        clusterable(X, settings.allow_missing, pilot), clusterer, pilot, fold, calibration.seed
+    )
+    findings, within_folds = _screen_folds(_fold_studies(X, labels, pilot, fold, settings), p, rule, calibration)
+    sizes = np.maximum(np.bincount(labels.ravel()) / len(labels), 1).round().astype(np.int64)
+    result = ks_result(findings, matrix.feature_names, np.arange(sizes.size), sizes)
+    if rule.uses_maxt:
+        adjusted = np.minimum(within_folds * len(labels), 1)
+    else:
+        adjusted = adjusted_pvalues(findings, rule, calibration.n_permutations)
+    screened = select(result, adjusted, rule, calibration, cutoff_for(rule, findings.record, sizes.size))
+    return UnlabelledResult(**vars(screened), test_rows=np.flatnonzero(~pilot), fold=fold, labels=labels)

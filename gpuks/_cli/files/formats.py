@@ -1,0 +1,220 @@
+"""Recognises a file by its content, and reads the tabular formats: delimited text, GCT, xlsx and Parquet."""
+
+import importlib
+import re
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuks._cli.files import limits
+from gpuks._cli.files.cells import MISSING, NUMBER, Numbers, parse_cells
+from gpuks._cli.files.table import Table, build_table, listed, tidy
+from gpuks._cli.files.text import DELIMITERS, find_delimiter, lines_of, read_text, split_rows
+
+_MAGIC = {
+    b"\x93NUMPY": "npy",
+    b"\x89HDF": "h5ad",
+    b"PAR1": "parquet",
+    b"PK\x03\x04": "xlsx",
+    b"\xd0\xcf\x11\xe0": "xls",
+}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the user has said about how to read a table."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    has_header: bool = True
+
+
+def find_format(path: Path) -> str:
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder, not a file")
+    if path.exists() and not path.is_file():
+        return "text"  # a pipe, which can be read only once
+    with path.open("rb") as file:
+        head = file.read(8)
+    found = next((name for magic, name in _MAGIC.items() if head.startswith(magic)), "text")
+    if found == "parquet" and head[4:5] != b"\x15":
+        return "text"  # a table whose first column is the gene PAR1
+    if found == "xls":
+        raise ValueError(f"{path} is an old or password-protected Excel file; save it as .xlsx or .csv")
+    if found == "text" and path.suffix.lower() in (".npy", ".h5ad", ".parquet"):
+        raise ValueError(f"{path} is not a valid {path.suffix} file")
+    return found
+
+
+def optional(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(f'this needs {module}; in a clone of gpuks, run `pip install ".[{extra}]"`') from error
+
+
+@contextmanager
+def reading_as(path: Path, kind: str) -> Iterator[None]:
+    """Third-party readers raise errors of many types on a damaged file."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise ValueError(f"{path} cannot be read as {kind}: {error}") from error
+
+
+def _read_gct(path: Path, text: str) -> Table:
+    rows = split_rows(path, text, find_delimiter(text))
+    head = [" ".join(cells).split() for _, cells in islice(rows, 2)]
+    if len(head) < 2 or len(head[1]) not in (2, 4) or not all(size.isdigit() for size in head[1]):
+        raise ValueError(f"{path}, line 2: a GCT file gives its numbers of rows and columns here")
+    # Version 1.2 has one column of descriptions, and no rows of them.
+    n_features, n_samples, row_notes, column_notes = (*map(int, head[1]), 1, 0)[:4]
+    table = build_table(str(path), rows)
+    found = len(table.rows) - column_notes, len(table.header) - 1 - row_notes
+    if found != (n_features, n_samples):
+        raise ValueError(
+            f"{path}, line 2: it declares {n_features:,} features and {n_samples:,} samples, but the file has "
+            f"{found[0]:,} and {found[1]:,}"
+        )
+    table.features_in_rows, table.annotation_columns, table.annotation_rows = (
+        True,
+        1 + row_notes,
+        column_notes,
+    )
+    table.notes.insert(0, "GCT")
+    return table
+
+
+def _read_delimited(path: Path, reading: Reading, wanted: str | None) -> Table:
+    text, encoding = read_text(path, reading.encoding)
+    if re.match(r'"?#1\.[23]\b', next(lines_of(text[:99]), "")):
+        table = _read_gct(path, text)
+    else:
+        delimiter = reading.delimiter or find_delimiter(text)
+        rows = split_rows(path, text, delimiter)
+        declares_delimiter = re.match(r'"?sep=."?\s', text)
+        table = build_table(str(path), islice(rows, bool(declares_delimiter), None), wanted, reading.has_header)
+        separated = f"text separated by {DELIMITERS.get(delimiter, repr(delimiter))}"
+        table.notes.insert(0, separated if len(table.header) > 1 else "text")
+        table.points_may_group = delimiter == ";"
+    table.notes[1:1] = [encoding] * bool(encoding)
+    return table
+
+
+def _check_workbook(path: Path) -> None:
+    """The reader fills in the whole rectangle that a sheet's cells span, however few they are."""
+    with reading_as(path, "an xlsx workbook"), zipfile.ZipFile(path) as archive:
+        unpacked, largest = sum(member.file_size for member in archive.infolist()), 0
+        for name in archive.namelist() if unpacked <= limits.MAX_FILE_BYTES else ():
+            columns, last_row, tail = {b"A"}, 1, b""
+            with archive.open(name) as member:
+                while "worksheets/" in name and (chunk := member.read(1 << 22)):
+                    # Cells that only carry a style close at once, and take no room.
+                    found = re.findall(rb' r="([A-Z]+)(\d+)"[^>]*[^/>]?(?<!/)>', tail + chunk)
+                    columns.update(letters for letters, _ in found)
+                    last_row, tail = max([last_row, *map(int, {digits for _, digits in found})]), chunk[-200:]
+            widest = max(columns, key=lambda letters: (len(letters), letters))
+            largest = max(largest, last_row * sum((letter - 64) * 26**i for i, letter in enumerate(widest[::-1])))
+    if unpacked > limits.MAX_FILE_BYTES:
+        raise limits.too_large(path, "the unpacked size", limits.MAX_FILE_BYTES)
+    if largest > limits.MAX_SHEET_CELLS:
+        raise limits.too_large(path, "the area of a sheet", limits.MAX_SHEET_CELLS, "cells")
+
+
+def _cell_text(value: Any) -> str:
+    if value is None:
+        return ""
+    whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e16
+    return str(int(value) if whole else value).replace("\0", " ")
+
+
+def _read_workbook(path: Path, reading: Reading, wanted: str | None) -> Table:
+    calamine = optional("python_calamine", "files")
+    _check_workbook(path)
+    with reading_as(path, "an xlsx workbook"), path.open("rb") as file:
+        workbook = calamine.CalamineWorkbook.from_filelike(file)
+        names = workbook.sheet_names
+        if reading.sheet is not None and reading.sheet not in names:
+            raise ValueError(f"it has no sheet {reading.sheet!r}, only {listed(names)}")
+        sheets = (workbook.get_sheet_by_name(name) for name in names if reading.sheet in (None, name))
+        # A cover sheet of a line or two is passed over.
+        filled = [sheet for sheet in sheets if sheet.height]
+        sheet = next((sheet for sheet in filled if sheet.height > 2 and sheet.width > 1), filled[0] if filled else None)
+        values = [] if sheet is None else sheet.to_python(skip_empty_area=False)
+    rows = ((line, [_cell_text(value) for value in row]) for line, row in enumerate(values, 1))
+    table = build_table(str(path), rows, wanted, reading.has_header)
+    others = [name for name in names if sheet is not None and name != sheet.name]
+    chosen = f"sheet {getattr(sheet, 'name', '')!r} of a workbook"
+    table.notes.insert(0, chosen + (f" (not {listed(others)})" if others else ""))
+    return table
+
+
+class _ParquetTable(Table):
+    """Its columns keep their types, so numbers never pass through text."""
+
+    columns: list[Any]
+
+    def text(self, column: int) -> list[str]:
+        return [tidy(_cell_text(value)) for value in self.columns[column].to_pylist()]
+
+    def row_text(self, row: int) -> list[str]:
+        return [tidy(_cell_text(column[row].as_py())) for column in self.columns]
+
+    def locate(self, row: int, column: int) -> str:
+        return super().locate(row, column).replace(", line ", ", row ", 1)
+
+    def numbers(self) -> Numbers:
+        from pyarrow import types
+
+        values = np.empty((len(self.lines), len(self.header)), order="F")
+        kinds = np.empty(values.shape, np.int8, order="F")
+        for j, column in enumerate(self.columns):
+            if types.is_floating(column.type) or types.is_integer(column.type):
+                values[:, j] = column.to_numpy()
+                kinds[:, j] = np.where(np.isnan(values[:, j]), MISSING, NUMBER)
+            else:
+                values[:, j], kinds[:, j] = parse_cells(self.text(j), self.decimal or ".")
+        return Numbers(values, kinds)
+
+
+def _read_parquet(path: Path) -> Table:
+    parquet = optional("pyarrow.parquet", "files")
+    with reading_as(path, "Parquet"):
+        file = parquet.ParquetFile(path)
+    if file.metadata.num_rows * file.metadata.num_columns > limits.MAX_CELLS:
+        raise limits.too_large(path, "the table", limits.MAX_CELLS, "cells")
+    unpacked = sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups))
+    if unpacked > 8 * limits.MAX_CELLS:
+        raise limits.too_large(path, "the unpacked size", 8 * limits.MAX_CELLS)
+    with reading_as(path, "Parquet"):
+        content = file.read()
+        index = [
+            name for name in (content.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)
+        ]
+    # pandas stores its index last; here it goes first, as in a text file.
+    pairs = sorted(zip(content.column_names, content.columns, strict=True), key=lambda pair: pair[0] not in index)
+    header = [tidy(re.sub(r"^__index_level_\d+__$", "", name)) for name, _ in pairs]
+    table = _ParquetTable(str(path), header, [], list(range(1, content.num_rows + 1)), 0, ["Parquet"])
+    table.columns, table.annotation_columns = [column for _, column in pairs], len(index)
+    return table
+
+
+def read_table(path: Path, reading: Reading, wanted: str | None) -> Table:
+    """`wanted` names a column that is expected, which helps to tell the header from a title."""
+    kind = find_format(path)
+    if kind == "parquet":
+        table = _read_parquet(path)
+    else:
+        table = (_read_workbook if kind == "xlsx" else _read_delimited)(path, reading, wanted)
+    table.decimal = reading.decimal
+    return table

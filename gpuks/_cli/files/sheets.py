@@ -1,0 +1,116 @@
+"""Labels from a file of their own: a sample sheet, a plain list, CLS or .npy."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from gpuks._cli.files.cells import MISSING_LABELS
+from gpuks._cli.files.columns import is_identifier_name, is_index_name
+from gpuks._cli.files.formats import Reading, find_format, read_table, reading_as
+from gpuks._cli.files.table import Table, count_numbers, listed
+from gpuks._cli.files.text import read_text
+
+
+@dataclass
+class Sheet:
+    source: str
+    labels: list[str]
+    description: str
+    # Columns that may hold the samples' names, by their own names.
+    names: list[tuple[str, list[str]]] = field(default_factory=list)
+
+
+def _read_cls(path: Path, encoding: str | None) -> Sheet:
+    lines = [line.strip() for line in read_text(path, encoding)[0].splitlines() if line.strip()]
+    if lines and lines[0].lower().startswith("#numeric"):
+        raise ValueError(f"{path} holds a continuous target; groups are needed")
+    counts = lines[0].split() if lines else []
+    if len(lines) < 2 or len(counts) != 3 or not all(count.isdigit() for count in counts):
+        raise ValueError(f"{path}, line 1: a CLS file starts with its numbers of samples and classes, and a 1")
+    named = lines[1].startswith("#")
+    classes, labels = lines[1][1:].split() if named else [], " ".join(lines[1 + named :]).split()
+    if len(labels) != int(counts[0]):
+        raise ValueError(f"{path}, line 1: it declares {counts[0]} samples, but the file has {len(labels)} labels")
+    used = list(dict.fromkeys(labels))
+    if named and not set(used) <= set(classes):
+        # Numbers from zero count the classes. Other tokens stand for them in their order of appearance.
+        numbered = all(token.isdigit() and int(token) < len(classes) for token in used)
+        if not numbered and len(used) != len(classes):
+            raise ValueError(f"{path}, line 2: it names {len(classes)} classes, but the labels use {len(used)}")
+        class_of = {token: classes[int(token) if numbered else i] for i, token in enumerate(used)}
+        labels = [class_of[token] for token in labels]
+    return Sheet(str(path), labels, f"{path} (CLS)")
+
+
+def _read_npy(path: Path) -> Sheet:
+    with reading_as(path, "an array of labels"):
+        labels = np.load(path, mmap_mode="r", allow_pickle=False).squeeze()
+    if labels.ndim != 1:
+        raise ValueError(f"{path} has shape {labels.shape}; labels must be one-dimensional")
+    return Sheet(str(path), labels.astype(str).tolist(), str(path))
+
+
+def are_names(column_name: str, cells: list[str], position: int) -> bool:
+    """Mostly distinct words, or whole numbers in a column that says or shows that they identify."""
+    present = [cell for cell in cells if cell.lower() not in MISSING_LABELS]
+    if 2 * len(set(present)) <= len(cells):
+        return False
+    if count_numbers(present) < len(present):
+        return True
+    return all(map(str.isdigit, present)) and (
+        position == 0 or is_identifier_name(column_name) or is_index_name(column_name)
+    )
+
+
+def _has_header(table: Table, known_names: Collection[str]) -> bool:
+    """A header's cells are neither labels that come again nor the names of samples."""
+    last = table.text(len(table.header) - 1)
+    if len(table.header) == 1:
+        return table.header[0] not in last and count_numbers([*table.header, *last]) <= len(last)
+    return not (table.header[-1] in last and table.header[0] in known_names)
+
+
+def _from_table(table: Table, label_column: str | None, known_names: Collection[str]) -> Sheet:
+    if label_column is None and not table.lines:
+        return Sheet(table.source, table.header, f"the one line of {table.source}")
+    if label_column is None and table.rows and not _has_header(table, known_names):
+        table.demote_header()
+    columns = [table.text(j) for j in range(len(table.header))]
+    naming = [j for j, cells in enumerate(columns) if len(columns) > 1 and are_names(table.header[j], cells, j)]
+    if label_column is not None:
+        chosen = table.column(label_column)
+    else:
+        others = [j for j, cells in enumerate(columns) if j not in naming[: len(columns) - 1] and any(cells)]
+        if len(others) != 1:
+            raise ValueError(
+                f"{table.source} has several columns; choose one of {listed(table.header, 12)} with --label-column"
+            )
+        (chosen,) = others
+    called = f"column {table.header[chosen]!r} of " if table.header_line is not None else ""
+    description = f"{called}{table.source} ({', '.join(table.notes)})"
+    return Sheet(
+        table.source,
+        columns[chosen],
+        description,
+        [(table.header[j], columns[j]) for j in naming if j != chosen],
+    )
+
+
+def read_sheet(path: Path, label_column: str | None, reading: Reading, known_names: Collection[str]) -> Sheet:
+    """`known_names` are names in the data, which help to tell whether the sheet has a header."""
+    kind = find_format(path)
+    if kind == "h5ad":
+        raise ValueError(f"{path}: labels in an h5ad file are used by passing it as the data, with --label-column")
+    if kind == "npy" or ".cls" in (suffix.lower() for suffix in path.suffixes):
+        if label_column is not None:
+            raise ValueError(f"{path} has no named columns; leave out --label-column")
+        return _read_npy(path) if kind == "npy" else _read_cls(path, reading.encoding)
+    table = read_table(path, reading, label_column)
+    if table.notes[0].endswith("spaces") and (label_column is None or table.find_column(label_column) is None):
+        # A plain list of labels such as "B cell" only looks like two columns.
+        first = table.text(0)
+        if not are_names(table.header[0], first, 0):
+            table = read_table(path, replace(reading, delimiter=","), label_column)
+    return _from_table(table, label_column, known_names)

@@ -1,0 +1,172 @@
+"""A table of text cells: finds its header among title rows, and remembers where each cell came from."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import chain, islice
+
+import numpy as np
+
+from gpuks._cli.files import limits
+from gpuks._cli.files.cells import NUMBER, SEPARATOR, Numbers, find_decimal_mark, parse_cells
+
+Row = tuple[int, list[str]]
+# The header is looked for among this many rows.
+HEAD_ROWS = 200
+TITLE_ROWS = 5
+CELLS_AT_ONCE = 1 << 18
+
+
+def tidy(text: str) -> str:
+    """Without stray spaces, and with accents composed as most systems write them."""
+    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.strip().strip("\u200b\ufeff").strip())
+
+
+def listed(names: Iterable[object], most: int = 6) -> str:
+    names = list(names)
+    return ", ".join(map(repr, names[:most])) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+@dataclass
+class Table:
+    source: str
+    header: list[str]  # "" for a column without a name
+    rows: list[str]  # cells joined by SEPARATOR
+    lines: list[int]
+    header_line: int | None  # None if the file has no header
+    notes: list[str] = field(default_factory=list)
+    decimal: str | None = None
+    points_may_group: bool = False
+    # What the format itself says: that features are in rows, and how many leading columns and rows hold none.
+    features_in_rows: bool = False
+    annotation_columns: int = 0
+    annotation_rows: int = 0
+
+    def text(self, column: int) -> list[str]:
+        return [tidy(row.split(SEPARATOR, column + 1)[column]) for row in self.rows]
+
+    def row_text(self, row: int) -> list[str]:
+        return [tidy(cell) for cell in self.rows[row].split(SEPARATOR)]
+
+    def locate(self, row: int, column: int) -> str:
+        name = f" ({self.header[column]!r})" if self.header[column] else ""
+        return f"{self.source}, line {self.lines[row]}, column {column + 1}{name}"
+
+    def find_column(self, name: str) -> int | None:
+        """By its exact name, or else whatever the case."""
+        for fold in (str, str.casefold):
+            found = [j for j, own in enumerate(self.header) if fold(own) == fold(tidy(name))]
+            if len(found) > 1:
+                raise ValueError(f"{self.source}: columns {found[0] + 1} and {found[1] + 1} are both called {name!r}")
+            if found:
+                return found[0]
+        return None
+
+    def column(self, name: str) -> int:
+        found = self.find_column(name)
+        if found is None:
+            raise ValueError(f"{self.source} has no column {name!r}; it has {listed(self.header, 12)}")
+        return found
+
+    def numbers(self) -> Numbers:
+        """Every cell as a number, if it is one. Both arrays are (rows, columns)."""
+        decimal = self.decimal or find_decimal_mark(self.rows, self.points_may_group, self.locate)
+        if decimal == ",":
+            self.notes.append("decimal commas")
+        shape = len(self.lines), len(self.header)
+        out, step = Numbers(np.empty(shape), np.empty(shape, np.int8)), CELLS_AT_ONCE // shape[1] + 1
+        for top in range(0, shape[0], step):
+            for whole, part in zip(out, parse_cells(self.rows[top : top + step], decimal), strict=True):
+                whole[top : top + step] = part.reshape(-1, shape[1])
+        return out
+
+    def demote_header(self) -> None:
+        """What was taken for the header is the first row."""
+        self.rows.insert(0, SEPARATOR.join(self.header))
+        self.lines.insert(0, self.header_line or 0)
+        self.header, self.header_line = [""] * len(self.header), None
+        self.notes.append("no header")
+
+
+def count_numbers(cells: list[str]) -> int:
+    return max(int((parse_cells(cells, mark).kinds == NUMBER).sum()) for mark in ".,")
+
+
+def _used_width(cells: list[str]) -> int:
+    width = len(cells)
+    while width and not cells[width - 1].strip():
+        width -= 1
+    return width
+
+
+def _find_list_header(head: list[Row]) -> int:
+    """In one column, a title shows only by a # or a gap after it. Unlike labels, neither it nor the header recurs."""
+    counts, start = Counter(cells[0] for _, cells in head), 0
+    for i in range(1, len(head)):
+        (line, title), (next_line, header) = head[i - 1], head[i]
+        if counts[title[0]] > 1 or i > TITLE_ROWS:
+            break
+        if title[0].startswith("#") or (next_line > line + 1 and counts[header[0]] == 1):
+            start = i
+    return start
+
+
+def _find_header(head: list[Row], wanted: str | None) -> int:
+    """The first row that is as full as the table, and not a title with a better header under it."""
+    widths = [_used_width(cells) for _, cells in head]
+    counts = Counter(widths[len(widths) // 3 :])
+    usual = max(counts, key=lambda width: (counts[width], width))
+    if usual == 1:
+        return _find_list_header(head)
+    margin = min(next(j for j, cell in enumerate(cells) if cell.strip()) for _, cells in head)
+    for i, (_, cells) in enumerate(head[:-1]):
+        names, below = [tidy(cell) for cell in cells[margin:]], head[i + 1][1]
+        filled = sum(map(bool, names))
+        if usual - margin > 1 and filled == 1 and widths[i] < usual and names != [wanted]:
+            continue
+        if names[:1] and names[0].startswith("#") and widths[i] != usual:
+            continue
+        if wanted in names or widths[i] >= usual:
+            return i
+        is_title = widths[i + 1] > widths[i] and count_numbers(below) == 0
+        if 2 * filled > usual - margin and not is_title:
+            return i
+    return 0
+
+
+def build_table(source: str, rows: Iterable[Row], wanted: str | None = None, has_header: bool = True) -> Table:
+    """`wanted` is a column that the header is expected to have. Empty rows and columns are left out."""
+    remaining = (row for row in rows if any(map(str.strip, row[1])))
+    head = list(islice(remaining, HEAD_ROWS))
+    if not head:
+        raise ValueError(f"{source} is empty")
+    start = _find_header(head, wanted)
+    header_line, cells = head[start]
+    table = Table(source, [tidy(cell) for cell in cells], [], [], header_line)
+    if start:
+        table.notes.append(f"title lines before line {header_line} skipped")
+
+    used = _used_width(cells)
+    body = [cells for _, cells in head[start + 1 :] if not cells[0].startswith("#")]
+    if has_header and body and {len(row) for row in body} == {len(cells) + 1} and any(row[-1].strip() for row in body):
+        table.header.insert(0, "")  # R writes no name above its row names
+        used += 1
+    width = max(used, *(min(_used_width(row), len(table.header)) for row in body), 1)
+    del table.header[width:]
+    for line, cells in chain(head[start + 1 :], remaining):
+        if len(cells) < width or (len(cells) > width and _used_width(cells) > width):
+            if cells[0].startswith("#"):
+                table.notes.append(f"comment on line {line} skipped")
+                continue
+            raise ValueError(
+                f"{source}, line {line}: {len(cells):,} cell{'s' * (len(cells) > 1)} starting with {cells[0][:40]!r}, "
+                f"but the header on line {header_line} has {width:,}; complete or remove that line"
+            )
+        table.rows.append(SEPARATOR.join(cells[:width]))
+        table.lines.append(line)
+        if len(table.rows) * width > limits.MAX_CELLS:
+            raise limits.too_large(source, "the table", limits.MAX_CELLS, "cells")
+    if not has_header:
+        table.demote_header()
+    return table

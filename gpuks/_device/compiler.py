@@ -1,0 +1,75 @@
+"""From a variant to a cubin with NVRTC, cached on disk.
+
+CuPy's own compile path is not used, as it flushes float32 subnormals to zero.
+"""
+
+import hashlib
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from gpuks._atomic import replacing
+from gpuks._device.variants import Variant, sources
+from gpuks._threads import compiling
+
+_DIGEST_BYTES = hashlib.sha256().digest_size
+
+
+def _checked(result: tuple[Any, ...]) -> tuple[Any, ...]:
+    """cuda-python returns a status before any values."""
+    if result[0] != 0:
+        raise RuntimeError(f"NVRTC failed with {result[0].name}")
+    return result[1:]
+
+
+def nvrtc_version() -> tuple[int, ...]:
+    from cuda.bindings import nvrtc
+
+    return _checked(nvrtc.nvrtcVersion())
+
+
+def compile_variant(variant: Variant, architecture: str, *extra_options: str) -> tuple[bytes, str]:
+    """The cubin and the compiler's log. No driver or GPU is needed."""
+    from cuda.bindings import nvrtc
+
+    headers = {name.encode(): text.encode() for name, text in sources().items() if name.endswith(".cuh")}
+    name = f"{variant.file}.cu"
+    (program,) = _checked(
+        nvrtc.nvrtcCreateProgram(sources()[name].encode(), name.encode(), len(headers), [*headers.values()], [*headers])
+    )
+    try:
+        options = [option.encode() for option in (f"-arch={architecture}", *variant.options, *extra_options)]
+        (status,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
+        log = bytearray(*_checked(nvrtc.nvrtcGetProgramLogSize(program)))
+        _checked(nvrtc.nvrtcGetProgramLog(program, log))
+        text = log.rstrip(b"\0").decode(errors="replace")
+        if status != 0:
+            raise RuntimeError(f"NVRTC could not compile {variant} for {architecture} ({status.name}): {text}")
+        cubin = bytearray(*_checked(nvrtc.nvrtcGetCUBINSize(program)))
+        _checked(nvrtc.nvrtcGetCUBIN(program, cubin))
+        return bytes(cubin), text
+    finally:
+        nvrtc.nvrtcDestroyProgram(program)
+
+
+def cache_folder() -> Path:
+    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("GPUKS_CACHE_DIR") or Path(base, "gpuks"))
+
+
+def cached_cubin(variant: Variant, architecture: str) -> bytes:
+    """A file starts with the digest of its cubin, so a damaged one is compiled again. The cache is optional."""
+    identity = repr((variant.file, variant.options, architecture, nvrtc_version(), sources()))
+    path = cache_folder() / f"{variant.file}-{hashlib.sha256(identity.encode()).hexdigest()[:32]}.bin"
+    with suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
+            return stored[_DIGEST_BYTES:]
+    compiling.set()
+    cubin, _ = compile_variant(variant, architecture)
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as temporary:
+            temporary.write_bytes(hashlib.sha256(cubin).digest() + cubin)
+    return cubin

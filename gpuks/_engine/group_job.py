@@ -1,0 +1,61 @@
+"""The several-sample statistic of each column, with its test and the rises for maxT."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuks._backends.interface import Replicates, Tests
+from gpuks._calibration.maxt import Rises
+from gpuks._calibration.methods import Calibration
+from gpuks._engine.job import Block, Measured
+from gpuks._groups import Groups
+from gpuks._inputs.values import read_locations
+
+
+class Differences(NamedTuple):
+    statistic: np.ndarray
+    pair: np.ndarray  # (columns, 2) codes of the groups with the lowest and the highest ECDF
+    location: np.ndarray  # in the input's own values
+    smallest_group: np.ndarray  # the fewest values that any group has, if it has one
+
+
+@dataclass(frozen=True)
+class GroupJob:
+    groups: Groups
+    calibration: Calibration | None = None
+    # The number of permutations for maxT, if any, and their seed.
+    n_replicates: int = 0
+    seed: int = 0
+
+    cell_bytes = 8
+
+    @property
+    def test_sizes(self) -> np.ndarray:
+        return self.groups.sizes
+
+    @property
+    def column_bytes(self) -> int:
+        return 64 + 16 * self.groups.count + (2048 if self.n_replicates else 0)
+
+    def measure(self, block: Block) -> Measured[Differences]:
+        gaps = block.sorted.statistic(self.groups)
+        block.check_missing(self.groups, gaps.sizes)
+        observed, defined = gaps.statistic, gaps.statistic >= 0
+        if gaps.sizes is None:
+            designs, design = self.groups.sizes[None], np.zeros(observed.size, np.int64)
+        else:
+            designs, design = gaps.sizes, np.arange(observed.size)
+        smallest = designs.min(axis=1, where=designs > 0, initial=self.groups.codes.size)[design]
+        location = read_locations(gaps.location, defined, block.start, block.ranked)
+
+        tests = rises = None
+        if self.calibration is not None:
+            tests = Tests(observed, designs, design, block.sorted.tie_patterns(self.groups))
+        if self.n_replicates and defined.any():
+            rising = np.argsort(observed, kind="stable")[: np.count_nonzero(defined)]
+            maxima = block.sorted.successive_maxima(
+                Replicates("permutation", self.groups, self.seed, self.n_replicates), rising
+            )
+            rises = Rises(maxima.replicate, observed[maxima.column], maxima.statistic)
+        return Measured(Differences(observed, gaps.pair, location, smallest), tests, rises)

@@ -1,1 +1,0 @@
-"""Null distributions, p-value policy and corrections, shared by all backends."""

@@ -1,0 +1,1 @@
+"""From statistics and p-values to kept columns: rules, corrections and warnings about power."""
