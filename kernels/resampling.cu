@@ -1,21 +1,10 @@
 // The draws of gpuks/_backends/resampling.py, bit for bit. A thread has one replicate.
 //
 // Each kernel fills a table of (rows, replicates), so that a warp of replicates reads one row in one load.
-#include "layout.cuh"
+#include "draws.cuh"
 
 constexpr int THREADS = 64;
 constexpr u32 UNIT_WEIGHT = 1u << WEIGHT_SHIFT;
-
-__device__ inline u64 split_mix(u64 state, u64 counter) {
-    u64 z = state + (counter + 1) * 0x9E3779B97F4A7C15ull;
-    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9ull;
-    z = (z ^ z >> 27) * 0x94D049BB133111EBull;
-    return z ^ z >> 31;
-}
-
-__device__ inline int draw(u64 stream, int counter, int bound) {
-    return int((split_mix(stream, counter) >> 27) * u64(bound) >> 37);
-}
 
 // Shuffles the codes among the rows that take part.
 extern "C" __global__ void __launch_bounds__(THREADS, blocks_at(64, THREADS))
@@ -47,7 +36,8 @@ draw_paths(const int* __restrict__ totals, int n_rows, u64 seed, i64 first, int 
         for (int group = 0; group < URN_GROUPS; ++group) remaining[group] = totals[group];
 #pragma unroll 1
         for (int t = 0; t < n_rows; ++t) {
-            const int ball = draw(stream, t, n_rows - t);
+            const u32 left = n_rows - t;
+            const int ball = int(u64(u32(split_mix(stream, left / 2) >> 32 * (left % 2))) * left >> 32);
             u32 drawn = 0;
 #pragma unroll
             for (int group = 0; group < URN_GROUPS; ++group) {

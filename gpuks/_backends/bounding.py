@@ -1,27 +1,63 @@
 """The choices that define the bounds. Any would give valid ones; all backends make the same, and so agree."""
 
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
 import numpy as np
 
-# How many heights of the image are tried. The first covers the likeliest corner; each next one is higher.
-N_HEIGHTS = 12
-FIRST_RISE = 0.02
-# With this few runs, the sum of the tails at each run end is also tried.
+# A hypergeometric tail is summed until a geometric series, which covers the rest, is under this share of it.
+TAIL_REMAINDER = 0.021
+# The heights of the image that are tried, as logs, above the one that covers the corner for which it was placed.
+# The first stands for no image.
+HEIGHTS = (-math.inf, 0.005, 0.03, 0.1, 0.25, 0.6, 1.5, 4.0)
+# With this few runs, each run end is read on its own. More are gathered into about as many blocks.
 FEW_RUNS = 64
-# A pair gets its exact tail if its bound is at least this share of the sum, and it has at most so many rows.
-EXACT_PAIR_SHARE = 1e-3
-EXACT_PAIR_ROWS = 50_000
+# In a column of many runs, a group is conditioned on if it expects at most this many rows outside the long run,
+# and the bound so far is above the second figure.
+FEW_ROWS = 12
+SMALLEST_CONDITIONED_LOG = -35.0
+# Ladders of a pair's rows start with steps of this many standard deviations, which grow by these factors:
+# the second once they add nothing.
+LADDER_STEP = 0.5
+LADDER_GROWTH = (1.08, 1.6)
+# A group's count is taken in strides of at least a standard deviation over this.
+STRIDES_PER_DEVIATION = 12
+# The rough bound cuts a stretch into slices at these shares of it, and tilts a row by at most so much.
+SLICES = (1.0, 0.88, 0.7, 0.42, 0.0)
+LARGEST_TILT = 25.0
+# Terms this far below the sum, in logs, get a rough bound: a level of a ladder, all pairs together, a stride.
+NEGLIGIBLE_LEVEL = 4.0
+NEGLIGIBLE_PAIRS = 2.5
+NEGLIGIBLE_STRIDE = 8.0
+# More than the rounding of a difference of ECDF values, so that a count on the edge is taken as outside.
+EDGE_TOLERANCE = 2.0**-48
+_TABLE_STEP = 32_768
 
 
-def with_margin(log_bound: np.ndarray, log_factorial: np.ndarray) -> np.ndarray:
+class Classes(NamedTuple):
+    """Groups of one size have the same tails. A pair belongs to its smaller group."""
+
+    sizes: np.ndarray  # distinct, ascending
+    counts: np.ndarray
+
+    @staticmethod
+    def of(sizes: np.ndarray) -> "Classes":
+        return Classes(*np.unique(sizes, return_counts=True))
+
+
+@lru_cache(maxsize=2)
+def _log_factorials(length: int) -> np.ndarray:
+    n = np.arange(_TABLE_STEP, length, dtype=float)
+    stirling = (n + 0.5) * np.log(n) - n + 0.5 * math.log(2 * math.pi) + 1 / (12 * n)
+    return np.concatenate([np.fromiter(map(math.lgamma, range(1, _TABLE_STEP + 1)), float), stirling])
+
+
+def log_factorials(n: int) -> np.ndarray:
+    """log(0!), ..., log(n!) at least, in a length that similar calls share."""
+    return _log_factorials((n // _TABLE_STEP + 1) * _TABLE_STEP)
+
+
+def with_margin(log_bound: np.ndarray | float, log_factorial: np.ndarray) -> np.ndarray:
     """Raise a bound by more than differences of log-factorials this large can be rounded by."""
     return np.minimum(log_bound + 1e-12 + 4e-15 * log_factorial, 0.0)
-
-
-def distinct_pairs(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct pairs of group sizes, those with the heaviest tails first, and how often each occurs."""
-    distinct, counts = np.unique(sizes, return_counts=True)
-    a, b = np.triu_indices(distinct.size)
-    repeats = np.where(a == b, counts[a] * (counts[a] - 1) // 2, counts[a] * counts[b])
-    pairs = np.column_stack([distinct[a], distinct[b]])[repeats > 0]
-    order = np.argsort(pairs.prod(axis=1) / pairs.sum(axis=1), kind="stable")
-    return pairs[order], repeats[repeats > 0][order]

@@ -51,7 +51,8 @@ class TiePatterns(NamedTuple):
 class Tests(NamedTuple):
     """Observed statistics with all that their null distributions depend on.
 
-    A design is a line of group sizes. Backends get them ascending, after zeros for any absent groups.
+    A design is a line of group sizes. Backends get them ascending, after zeros for any absent groups, and the tests
+    that share one side by side.
     """
 
     statistic: np.ndarray  # (tests,)
@@ -76,6 +77,10 @@ class Tests(NamedTuple):
         """Those of the groups that are present."""
         line = self.designs[self.design[test]]
         return line[line > 0]
+
+    def by_design(self) -> list[np.ndarray]:
+        """The places of each run of tests that share a design."""
+        return np.split(np.arange(self.design.size), np.flatnonzero(np.diff(self.design)) + 1)
 
     def rows(self) -> np.ndarray:
         used, places = np.unique(self.design, return_inverse=True)
@@ -174,7 +179,7 @@ class Backend(Protocol):
         ...
 
     def lattice_tails(self, tests: Tests) -> np.ndarray:
-        """The same for any number of groups, in tests that share a design."""
+        """The same for any number of groups."""
         ...
 
     def two_group_bounds(self, tests: Tests) -> np.ndarray:
@@ -182,11 +187,11 @@ class Backend(Protocol):
         ...
 
     def several_group_bounds(self, tests: Tests) -> np.ndarray:
-        """Upper bounds on `lattice_tails`, in tests that share a design."""
+        """Upper bounds on `lattice_tails`."""
         ...
 
     def exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
-        """(tests, words) uint32, in tests that share a design. Bit b is set where permutation b reaches the statistic.
+        """(tests, words) uint32. Bit b is set where permutation b reaches the statistic.
 
         Permutation b is the path that `resampling.draw_paths` gives groups of these sizes, read at the run ends.
         """

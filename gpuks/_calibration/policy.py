@@ -1,13 +1,12 @@
 """Which method gives each test its p-value."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from gpuks._backends.interface import Backend, Tests
-from gpuks._calibration.methods import BOUND, EXACT, PERMUTATION, Calibration, PValues
-from gpuks._calibration.permutation import permutation_pvalues
+from gpuks._calibration.methods import BOUND, EXACT, Calibration, PValues
+from gpuks._calibration.permutation import path_draws, permute_or_bound
 from gpuks._threads import Workers
 
 # Limits on `Backend.walk_costs`. Without ties, equal groups of n rows in all cost n**1.5 / 4.
@@ -22,9 +21,9 @@ TASKS_PER_THREAD = 8
 ROWS_PER_TASK = 10_000
 
 
-def _count_states(sizes: np.ndarray) -> int:
-    """Right for up to 64 groups, and past every limit for more."""
-    return math.prod((sizes[:64] + 1).tolist())
+def _count_states(designs: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return (designs + 1.0).prod(axis=-1)
 
 
 def _distinct(tests: Tests) -> tuple[Tests, np.ndarray]:
@@ -61,16 +60,12 @@ class _Solver:
     def solve(self) -> PValues:
         n_groups = np.count_nonzero(self.tests.designs, axis=1)[self.tests.design]
         self._two_groups(np.flatnonzero(n_groups == 2))
-        for chosen in self._by_design(np.flatnonzero(n_groups > 2)):
-            self._several_groups(chosen)
+        self._several_groups(np.flatnonzero(n_groups > 2))
         return self.out
 
     def _advance(self, count: float) -> None:
         self._done += count
         self._report(min(self._done / self.tests.statistic.size, 1.0))
-
-    def _by_design(self, chosen: np.ndarray) -> list[np.ndarray]:
-        return np.split(chosen, np.flatnonzero(np.diff(self.tests.design[chosen])) + 1) if chosen.size else []
 
     def _in_parallel(self, primitive: Callable[[Tests], np.ndarray], chosen: np.ndarray) -> np.ndarray:
         """Interleaved tasks get equal shares of the dear tests."""
@@ -106,33 +101,29 @@ class _Solver:
         if method == "bound" or (method == "auto" and self.calibration.many_contrasts):
             self._record(chosen, self._in_parallel(self.backend.two_group_bounds, chosen), BOUND)
         else:
-            for part in self._by_design(chosen):
-                self._permute(part, self.backend.two_group_bounds)
+            self._permute(chosen, self.backend.two_group_bounds)
 
     def _several_groups(self, chosen: np.ndarray) -> None:
-        method, sizes = self.calibration.method, self.tests.sizes(chosen[0])
-        states = _count_states(sizes)
-        if method == "exact" and states > LARGEST_STATES:
-            raise _too_large(sizes, f"{LARGEST_STATES:,} lattice states, the product of (group size + 1)")
-        if method == "exact" or (method == "auto" and states <= AUTO_STATES):
-            self._record(chosen, self._in_parallel(self.backend.lattice_tails, chosen), EXACT)
-            chosen = chosen[np.isnan(self.out.log_pvalue[chosen])]
-        elif method != "bound":
-            self._permute(chosen, self.backend.several_group_bounds)
-            return
+        method, states = self.calibration.method, _count_states(self.tests.designs)[self.tests.design[chosen]]
+        exact = states <= {"exact": LARGEST_STATES, "auto": AUTO_STATES}.get(method, 0)
+        if method == "exact" and not exact.all():
+            limit = f"{LARGEST_STATES:,} lattice states, the product of (group size + 1)"
+            raise _too_large(self.tests.sizes(chosen[~exact][0]), limit)
+        self._record(chosen[exact], self._in_parallel(self.backend.lattice_tails, chosen[exact]), EXACT)
+        if method != "bound":
+            self._permute(chosen[~exact], self.backend.several_group_bounds)
+        # What is left is under "bound", or lies deeper than the lattice reaches.
+        chosen = chosen[np.isnan(self.out.log_pvalue[chosen])]
         self._record(chosen, self._in_parallel(self.backend.several_group_bounds, chosen), BOUND)
 
     def _permute(self, chosen: np.ndarray, bounds: Callable[[Tests], np.ndarray]) -> None:
-        tests = self.tests.take(chosen)
-        pvalue, exceedances = permutation_pvalues(tests, self.calibration, self.backend, self.workers, self._advance)
-        self._record(chosen, np.log(pvalue), PERMUTATION)
-        self.out.pvalue[chosen] = pvalue
-        if self.calibration.method == "auto":
-            # The bound is at least the true p-value, so using it only below the floor keeps the level.
-            chosen = chosen[exceedances == 0]
-            log_bound = self._in_parallel(bounds, chosen)
-            lower = log_bound < self.out.log_pvalue[chosen]
-            self._record(chosen[lower], log_bound[lower], BOUND)
+        if chosen.size:
+            draw = path_draws(self.tests.take(chosen), self.calibration, self.backend, self.workers, self._advance)
+            found = permute_or_bound(
+                chosen.size, self.calibration, draw, lambda tests: self._in_parallel(bounds, chosen[tests])
+            )
+            for whole, part in zip(self.out, found, strict=True):
+                whole[chosen] = part
 
 
 def _too_large(sizes: np.ndarray, limit: str) -> ValueError:
@@ -149,7 +140,7 @@ def likely_primitives(sizes: np.ndarray, calibration: Calibration) -> list[str]:
     if sizes.size == 2:
         return ["exact_tails"] if method in ("auto", "exact") else []
     if method == "bound" or (method == "auto" and _count_states(sizes) > AUTO_STATES):
-        return ["exact_tails", "several_group_bounds"]
+        return ["several_group_bounds"]
     return []
 
 

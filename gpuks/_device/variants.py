@@ -42,7 +42,7 @@ def all_variants() -> tuple[Variant, ...]:
         *(("sort_long_columns", {"BLOCK_THREADS": SORT_THREADS[0], "KEY_BITS": bits}) for bits in (32, 64)),
         *(("statistic", {"KEY_BITS": bits}) for bits in (32, 64)),
         *(("replicate_statistics", {"LEAD_BITS": bits}) for bits in (32, 64)),
-        *((file, {}) for file in ("tie_patterns", "resampling", "exceedances", "successive_maxima")),
+        *((file, {}) for file in ("tie_patterns", "resampling", "halved_paths", "exceedances", "successive_maxima")),
     ]
     return tuple(Variant(file, tuple(sorted(macros.items()))) for file, macros in listed)
 

@@ -93,7 +93,7 @@ def test_integers_are_compared_as_integers(backend):
     check_statistic(backend, values, make_groups(rng, 100, 3))
 
 
-@pytest.mark.parametrize("sizes", [[1, 6], [20, 31], [3, 9, 9, 30], [9] * 16, [9] * 17, list(range(1, 41))])
+@pytest.mark.parametrize("sizes", [[1, 6], [20, 31], [3, 9, 9, 30], [9] * 16, [9] * 17, list(range(1, 41)), [40] * 17])
 def test_exceedances(backend, sizes):
     rng, sizes = np.random.default_rng(3), np.array(sizes)
     groups = Groups(rng.permutation(np.repeat(np.arange(sizes.size), sizes)).astype(np.uint16), sizes.size)
@@ -105,6 +105,46 @@ def test_exceedances(backend, sizes):
     expected = oracle.exceedances(*arguments)
     assert 0 < np.bitwise_count(expected).sum() < expected.size * 32
     np.testing.assert_array_equal(open_backend(backend).exceedances(*arguments), expected)
+
+
+def null_tests(rng, sizes, count):
+    """Statistics near the middle of their nulls, in columns with all kinds of ties."""
+    groups = Groups(rng.permutation(np.repeat(np.arange(len(sizes)), sizes)).astype(np.uint16), len(sizes))
+    block = open_backend("cpu").sort(awkward_columns(rng, sum(sizes))[:, [0, 3, 4, 5, 8, 9, 12][:count]])
+    return Nulls(
+        block.statistic(groups).statistic, np.array([sizes]), np.zeros(count, np.int64), block.tie_patterns(groups)
+    )
+
+
+@pytest.mark.parametrize("sizes", [[7000, 9000, 16_768], [9000, 23_769], [5, 3000, 12_000, 25_000]])
+def test_exceedances_on_long_paths(backend, sizes):
+    arguments = null_tests(np.random.default_rng(4), sizes, 7), 9, range(2, 3 if backend == "cuda" else 6)
+    expected = open_backend("numpy").exceedances(*arguments)
+    assert 0 < np.bitwise_count(expected).sum() < expected.size * 32
+    np.testing.assert_array_equal(open_backend(backend).exceedances(*arguments), expected)
+
+
+def test_exceedances_of_mixed_designs(backend):
+    rng = np.random.default_rng(5)
+    parts = [null_tests(rng, sorted(rng.integers(1, 30, groups)), 3) for groups in (3, 5, 2, 20, 4, 16)]
+    tests = Nulls.join(
+        [part._replace(designs=np.pad(part.designs, [(0, 0), (20 - part.designs.size, 0)])) for part in parts]
+    )
+    found, wanted = (open_backend(name).exceedances(tests, 1, range(4)) for name in (backend, "numpy"))
+    np.testing.assert_array_equal(found, wanted)
+
+
+@pytest.mark.parametrize("n_groups", [3, 8, 127, 128])
+@pytest.mark.parametrize("layout", [np.asarray, sparse.csc_matrix])
+def test_successive_maxima_of_complete_columns(backend, n_groups, layout):
+    rng, n = np.random.default_rng(n_groups), 400
+    values = layout(np.hstack([awkward_columns(rng, n)[:, 3:], rng.normal(size=(n, 5))]))
+    replicates = Replicates("permutation", make_groups(rng, n, n_groups, dropped=0.1), 11, 70)
+    columns = np.r_[3, 2, 5, 6, 1, 0, 7:17]
+    found, wanted = (
+        open_backend(name).sort(values).successive_maxima(replicates, columns) for name in (backend, "numpy")
+    )
+    assert sorted(zip(*found, strict=True)) == sorted(zip(*wanted, strict=True))
 
 
 @pytest.mark.parametrize("kind", ["permutation", "bootstrap"])

@@ -40,3 +40,27 @@ def test_the_bootstrap_draws_evenly_within_groups():
     assert [set(weights[:, codes == group].sum(axis=1)) for group in range(3)] == [{3}, {4}, {0}]
     counts = np.bincount(weights[:, 1], minlength=5)
     assert stats.chisquare(counts, 20_000 * stats.binom.pmf(range(5), 4, 0.25)).pvalue > 0.001
+
+
+def test_every_halved_path_is_equally_likely():
+    paths = resampling._halved_paths(np.array([1, 2, 3]), resampling._streams(7, np.arange(30_000)), 4)
+    paths, counts = np.unique(paths, axis=0, return_counts=True)
+    assert set(map(tuple, paths.tolist())) == set(arrangements([1, 2, 3]))
+    assert stats.chisquare(counts).pvalue > 0.001
+
+
+def test_the_halving_table_holds_the_binomial_distribution():
+    table, entries = resampling.halving_table(), resampling.TABLE_ENTRIES
+    own = table / 2.0**64
+    chances = (own + np.bincount((table % entries).astype(int), 1 - own, entries)) / entries
+    expected = stats.binom.pmf(resampling.LEAST_OUTCOME + np.arange(entries), resampling.TABLE_ROWS, 0.5)
+    np.testing.assert_allclose(chances, expected, rtol=1e-9, atol=1e-15)
+
+
+def test_large_groups_are_halved_binomially():
+    rows = np.array([0, 63, 1024, 5000])
+    heads = resampling._first_halves(np.tile(rows, (20_000, 1)), resampling._streams(1, np.arange(20_000))[:, None])
+    assert (heads[:, 0] == 0).all()
+    scores = (heads[:, 1:] - rows[1:] / 2) / np.sqrt(rows[1:] / 4)
+    np.testing.assert_allclose(scores.mean(axis=0), 0, atol=0.025)
+    np.testing.assert_allclose(np.cov(scores.T), np.eye(3), atol=0.035)

@@ -11,7 +11,7 @@ extern "C" {
 EmulatedIndex emulated_thread_index(), emulated_block_index(), emulated_block_size(), emulated_grid_size();
 void emulated_barrier(const char* file, int line);
 unsigned long long emulated_warp_operation(int operation, unsigned mask, unsigned long long value, int lane);
-int emulated_atomic_add(int* address, int value);
+void emulated_atomic(const void* address, int size);
 }
 
 #define __global__
@@ -35,7 +35,29 @@ inline Integer __shfl_sync(unsigned mask, Integer value, int lane) {
     return Integer(emulated_warp_operation(EMULATED_SHUFFLE, mask, value, lane & 31));
 }
 
-inline int atomicAdd(int* address, int value) { return emulated_atomic_add(address, value); }
+// Fibers switch only inside the runtime, so a plain update is atomic.
+template <typename Number, typename Update>
+__attribute__((no_sanitize("thread"))) inline Number emulated_update(Number* address, Update update) {
+    emulated_atomic(address, sizeof(Number));
+    const Number old = *address;
+    *address = update(old);
+    return old;
+}
+template <typename Number> inline Number atomicAdd(Number* address, Number value) {
+    return emulated_update(address, [=](Number old) { return old + value; });
+}
+template <typename Integer> inline Integer atomicMax(Integer* address, Integer value) {
+    return emulated_update(address, [=](Integer old) { return old < value ? value : old; });
+}
+template <typename Integer> inline Integer atomicOr(Integer* address, Integer value) {
+    return emulated_update(address, [=](Integer old) { return old | value; });
+}
+inline long long __double_as_longlong(double value) {
+    long long bits;
+    __builtin_memcpy(&bits, &value, sizeof bits);
+    return bits;
+}
+inline int __popcll(unsigned long long bits) { return __builtin_popcountll(bits); }
 inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 inline int __clz(unsigned bits) { return bits ? __builtin_clz(bits) : 32; }
 inline unsigned long long __umul64hi(unsigned long long a, unsigned long long b) { return (unsigned __int128)a * b >> 64; }

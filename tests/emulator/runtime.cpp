@@ -229,10 +229,7 @@ uint64_t emulated_warp_operation(int operation, unsigned mask, uint64_t value, i
 }
 
 // Atomics do not race with each other, so one is checked as a read.
-int emulated_atomic_add(int* address, int value) {
-    check(address, sizeof value, sizeof value, false);
-    return (*address += value) - value;
-}
+void emulated_atomic(const void* address, int size) { check(address, size, size, false); }
 
 #define HOOKS(size)                                                        \
     void __tsan_read##size(void* at) { check(at, size, size, false); }     \

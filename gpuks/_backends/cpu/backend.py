@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuks._backends.cpu import precompile
 from gpuks._backends.cpu import replicate_statistics as replicate_kernels
+from gpuks._backends.cpu import successive_maxima as maxima
 from gpuks._backends.cpu.contrast_statistics import contrast_statistics
 from gpuks._backends.cpu.exceedances import exceedances
 from gpuks._backends.cpu.group_totals import group_totals
@@ -43,6 +44,14 @@ class CpuBlock:
             self._order, self._positions = sort_sparse(values)
         self._complete = self._order.ends == self._order.starts[1:]
 
+    def _sizes(self, groups: Groups) -> np.ndarray:
+        """(columns, groups), without the missing cells."""
+        present = np.tile(groups.sizes, (self._width, 1))
+        for j in np.flatnonzero(~self._complete):
+            missing = self._order.entries[self._order.ends[j] : self._order.starts[j + 1]] & np.uint32(ROW_MASK)
+            present[j] -= np.bincount(groups.codes[missing], minlength=groups.count + 1)[:-1]
+        return present
+
     def statistic(self, groups: Groups) -> Gaps:
         order, width = self._order, self._width
         sizes = np.zeros((width, groups.count + 1), np.int64)
@@ -75,11 +84,7 @@ class CpuBlock:
             with np.errstate(invalid="ignore"):
                 statistic[:, first : first + DOUBLES] = (np.abs(leads) / sizes.prod(axis=1))[:, : count - first]
             sign[:, first : first + DOUBLES] = -np.sign(leads)[:, : count - first]
-        present = np.tile(groups.sizes, (self._width, 1))
-        for j in np.flatnonzero(~self._complete):
-            missing = self._order.entries[self._order.ends[j] : self._order.starts[j + 1]] & np.uint32(ROW_MASK)
-            present[j] -= np.bincount(groups.codes[missing], minlength=groups.count + 1)[:-1]
-        return ContrastGaps(statistic, sign, present)
+        return ContrastGaps(statistic, sign, self._sizes(groups))
 
     def group_totals(self, groups: Groups) -> GroupTotals:
         return group_totals(self._values, groups)
@@ -93,16 +98,18 @@ class CpuBlock:
             used = tie_patterns(order, groups.codes < groups.count, groups.sizes.sum(), run_ends, counts)
         return TiePatterns.from_counts(run_ends[:used].copy(), counts)
 
-    def _batches(self, replicates: Replicates) -> Iterator[tuple[int, np.ndarray]]:
-        """The first replicate of each vector of them, and their (columns, lanes) statistics."""
+    def _batches(self, replicates: Replicates, columns: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """The first replicate of each vector of them, and their (columns, lanes) statistics in these columns."""
         order, groups, stop = self._order, replicates.groups, self._backend.stop
-        fast = np.flatnonzero(self._complete & (groups.count == 2))
-        others = np.setdiff1d(np.arange(self._width), fast)
+        is_fast = self._complete[columns] & (groups.count == 2)
+        fast, others = np.sort(columns[is_fast]), np.sort(columns[~is_fast])
+        # The widest layouts that may be made: 8-byte lanes for the steps and for each group's weights.
+        table_bytes = 8 * BATCH * groups.codes.size * (groups.count + 1 if groups.count <= PAIRWISE_GROUPS else 1)
         out, spare = np.empty((self._width, BATCH)), aligned_empty((2, 3 * BATCH), np.int64)
         for first in range(0, replicates.count, BATCH):
             if stop[0]:
                 raise KeyboardInterrupt
-            tables = self._backend.tables(replicates, first)
+            tables = self._backend.tables(replicates, first, table_bytes)
             if fast.size:
                 table, reach, denominator, total_dtype = tables.steps
                 lanes = table.shape[2]
@@ -125,16 +132,31 @@ class CpuBlock:
                 )
             yield first, out
 
+    def _running_maxima(self, replicates: Replicates, columns: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """As `_batches`, but a statistic that is no rise along the columns may be replaced by a higher, earlier one."""
+        groups, stop = replicates.groups, self._backend.stop
+        fits = 2 < groups.count <= maxima.MOST_GROUPS and groups.codes.size < maxima.MOST_ROWS
+        if not (fits and replicates.kind == "permutation" and (self._sizes(groups)[columns] == groups.sizes).all()):
+            yield from self._batches(replicates, columns)
+            return
+        out, counters = np.empty((self._width, BATCH)), maxima.Counters.for_sizes(groups.sizes)
+        for first in range(0, replicates.count, BATCH):
+            codes = self._backend.tables(replicates, first, BATCH * groups.codes.size).byte_codes
+            maxima.several_group_maxima(self._order, columns, codes, counters, stop, out)
+            if stop[0]:
+                raise KeyboardInterrupt
+            yield first, out
+
     def replicate_statistics(self, replicates: Replicates) -> np.ndarray:
         out = np.empty((self._width, replicates.count))
-        for first, batch in self._batches(replicates):
+        for first, batch in self._batches(replicates, np.arange(self._width)):
             out[:, first : first + BATCH] = batch[:, : replicates.count - first]
         return out
 
     def successive_maxima(self, replicates: Replicates, columns: np.ndarray) -> Maxima:
         places, values = np.empty(self._width * BATCH + 1, np.int64), np.empty(self._width * BATCH + 1)
         running, found = np.empty(BATCH), []
-        for first, batch in self._batches(replicates):
+        for first, batch in self._running_maxima(replicates, columns):
             count = replicate_kernels.successive_maxima(batch, columns, running, places, values)
             found.append((first + places[:count] % BATCH, places[:count] // BATCH, values[:count].copy()))
         replicate, column, statistic = (np.concatenate(parts) for parts in zip(*found, strict=True))
@@ -153,11 +175,8 @@ class CpuBackend:
         self._cache_bytes = cache_bytes
         self._tables: dict[tuple[Replicates, int], ReplicateTables] = {}
 
-    def tables(self, replicates: Replicates, first: int) -> ReplicateTables:
-        """Every block needs the same tables, so as many are kept as the budget allows."""
-        groups = replicates.groups
-        # The widest layouts that may be made: 8-byte lanes for the steps and for each group's weights.
-        size = 8 * BATCH * groups.codes.size * (groups.count + 1 if groups.count <= PAIRWISE_GROUPS else 1)
+    def tables(self, replicates: Replicates, first: int, size: int) -> ReplicateTables:
+        """Every block needs the same tables, of at most `size` bytes, so as many are kept as the budget allows."""
         tables = ReplicateTables(replicates, first)
         if (first // BATCH + 1) * size > self._cache_bytes:
             return tables

@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 
-from gpuks._backends.bounding import EXACT_PAIR_ROWS
 from gpuks._backends.cpu.native.jit import needs_compiling
 from gpuks._backends.cpu.tails import bound, two_groups
 from gpuks._backends.interface import Tests, TiePatterns
@@ -25,7 +24,7 @@ from gpuks._threads import compiling
 # For each primitive: the kernel that is compiled last, its function, and group sizes that reach its own kernels.
 _PARTS = {
     "exact_tails": (two_groups.tail_log_pvalues, two_groups.exact_tails, [20, 20]),
-    "several_group_bounds": (bound.pair_bounds, bound.several_group_bounds, [EXACT_PAIR_ROWS] * 3),
+    "several_group_bounds": (bound.several_group_sums, bound.several_group_bounds, [20, 20, 20]),
 }
 _LONGEST_WAIT_SECONDS = 120
 _POLL_SECONDS = 0.05

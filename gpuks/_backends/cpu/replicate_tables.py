@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuks._backends.cpu.native.vectors import VECTOR_BYTES, aligned_empty
-from gpuks._backends.cpu.resampling import bootstrap_weights, permute_rows
+from gpuks._backends.cpu.resampling import bootstrap_weights, permute_labels
 from gpuks._backends.interface import Replicates
 from gpuks._backends.resampling import group_members
 
@@ -36,7 +36,10 @@ class ReplicateTables:
         own = groups.codes[groups.rows]
         codes = np.tile(groups.codes, (BATCH, 1))
         if self._replicates.kind == "permutation":
-            permute_rows(own, groups.rows, seed, self._first, np.empty(own.size, np.uint32), own.copy(), codes)
+            shuffled = codes if own.size == groups.codes.size else np.tile(own, (BATCH, 1))
+            permute_labels(seed, self._first, np.empty(own.size, np.uint32), shuffled)
+            if shuffled is not codes:
+                codes[:, groups.rows] = shuffled
             return codes, np.ones(codes.shape, np.int32)
         weights = np.zeros(codes.shape, np.int32)
         bootstrap_weights(own, *group_members(groups), seed, self._first, weights)
@@ -46,6 +49,13 @@ class ReplicateTables:
     def codes_and_weights(self) -> tuple[np.ndarray, np.ndarray]:
         """Both (BATCH, rows)."""
         return self._draw()
+
+    @cached_property
+    def byte_codes(self) -> np.ndarray:
+        """(rows, BATCH), for permutations of up to 127 groups."""
+        table = aligned_empty((self._replicates.groups.codes.size, BATCH), np.int8)
+        table[...] = self._draw()[0].T
+        return table
 
     @cached_property
     def steps(self) -> Steps:

@@ -5,49 +5,41 @@ from typing import Any
 import numpy as np
 
 from gpuks._backends.cpu.native.jit import kernel, subroutine
-from gpuks._backends.resampling import FIRST_MULTIPLIER, GOLDEN, SECOND_MULTIPLIER
+from gpuks._backends.resampling import DRAW_BITS, FIRST_MULTIPLIER, GOLDEN, SECOND_MULTIPLIER
 
 
 @subroutine
-def split_mix(state: Any, counter: int) -> Any:
-    """`state` is a uint64 or a vector of them, here and in `draw`."""
-    z = state + np.uint64(counter + 1) * GOLDEN
+def mix(z: Any) -> Any:
+    """`z` is a uint64 or a vector of them, as are the states and streams below."""
     z = (z ^ (z >> np.uint64(30))) * FIRST_MULTIPLIER
     z = (z ^ (z >> np.uint64(27))) * SECOND_MULTIPLIER
     return z ^ (z >> np.uint64(31))
 
 
 @subroutine
-def draw(stream: Any, counter: int, bound: int) -> Any:
-    return ((split_mix(stream, counter) >> np.uint64(27)) * np.uint64(bound)) >> np.uint64(37)
+def split_mix(state: Any, counter: int) -> Any:
+    return mix(state + np.uint64(counter + 1) * GOLDEN)
 
 
 @subroutine
-def permute_labels(codes: np.ndarray, seed: np.uint64, replicate: int, partners: np.ndarray, out: np.ndarray) -> None:
+def draw(stream: Any, counter: int, bound: int) -> Any:
+    return ((split_mix(stream, counter) >> np.uint64(64 - DRAW_BITS)) * np.uint64(bound)) >> np.uint64(DRAW_BITS)
+
+
+@subroutine
+def shuffle(codes: np.ndarray, stream: np.uint64, partners: np.ndarray) -> None:
     """The draws come first, in a loop of their own that vectorises."""
-    stream, n = split_mix(seed, replicate), codes.size
-    for t in range(n):
-        out[t] = codes[t]
-        partners[t] = np.uint64(t) + draw(stream, t, n - t)
-    for t in range(n):
-        out[t], out[partners[t]] = out[partners[t]], out[t]
+    for t in range(codes.size):
+        partners[t] = np.uint64(t) + draw(stream, t, codes.size - t)
+    for t in range(codes.size):
+        codes[t], codes[partners[t]] = codes[partners[t]], codes[t]
 
 
 @kernel
-def permute_rows(
-    codes: np.ndarray,
-    rows: np.ndarray,
-    seed: np.uint64,
-    first: int,
-    partners: np.ndarray,
-    shuffled: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """`codes` are those of `rows`, which are shuffled among themselves in each line of `out`."""
-    for b in range(out.shape[0]):
-        permute_labels(codes, seed, first + b, partners, shuffled)
-        for t in range(rows.size):
-            out[b, rows[t]] = shuffled[t]
+def permute_labels(seed: np.uint64, first: int, partners: np.ndarray, codes: np.ndarray) -> None:
+    """Shuffles each line of `codes`."""
+    for b in range(codes.shape[0]):
+        shuffle(codes[b], split_mix(seed, first + b), partners)
 
 
 @kernel

@@ -1,8 +1,9 @@
-"""The largest gap between ECDFs, in one or two passes over a sorted column.
+"""The largest gap between ECDFs in a sorted column.
 
 A kernel reports where the gap is as an index into the entries, or as ZERO_RUN.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,23 +15,30 @@ from gpuks._limits import GAP_TOLERANCE
 
 ZERO_RUN = -1
 LEAD_CHUNK = 1024
+MOST_CHECKPOINTS = 4096
 
 
 class Scratch(NamedTuple):
     """Space for `largest_gap`. Arrays over groups have one more slot, for rows that take no part."""
 
     counts: np.ndarray
-    zeros: np.ndarray
     inverse: np.ndarray
-    penalty: np.ndarray
-    highest: np.ndarray
-    before: np.ndarray
+    penalty: np.ndarray  # keeps an absent group from being the lowest
+    checkpoints: np.ndarray  # (checkpoints, groups + 1): the counts, and in the last slot where the entries go on
+    tops: np.ndarray  # the highest ECDF at each checkpoint
+    bottoms: np.ndarray
+    highest: np.ndarray  # after each entry between two checkpoints
+    before: np.ndarray  # the ECDF of each one's group before it
 
     @staticmethod
     def for_block(order: Order, n_groups: int) -> "Scratch":
         longest = int(np.diff(order.starts).max())
-        counts, zeros = np.empty((2, n_groups + 1), np.int64)
-        return Scratch(counts, zeros, *np.empty((2, n_groups + 1)), *np.empty((2, longest + 1)))
+        points = min(MOST_CHECKPOINTS, longest // (4 * n_groups)) + 5
+        inverse, penalty = np.empty((2, n_groups + 1))
+        tops, bottoms = np.empty((2, points))
+        highest, before = np.empty((2, longest))
+        checkpoints = np.empty((points, n_groups + 1), np.int64)
+        return Scratch(np.empty(n_groups + 1, np.int64), inverse, penalty, checkpoints, tops, bottoms, highest, before)
 
 
 class FoundGaps(NamedTuple):
@@ -48,7 +56,7 @@ def add_weights(entries: np.ndarray, codes: np.ndarray, weights: np.ndarray | No
 
 
 @subroutine
-def _extremes(counts: np.ndarray, sizes: np.ndarray) -> tuple[float, int, int]:
+def extremes(counts: np.ndarray, sizes: np.ndarray) -> tuple[float, int, int]:
     """The exact gap at these counts, with the first lowest group and the first other highest one."""
     low = high = -1
     for g in range(sizes.size - 1):
@@ -63,17 +71,51 @@ def _extremes(counts: np.ndarray, sizes: np.ndarray) -> tuple[float, int, int]:
 
 
 @subroutine
-def _rise(
-    entries: np.ndarray,
-    codes: np.ndarray,
-    weights: np.ndarray | None,
-    scratch: Scratch,
-    slot: int,
-    top: float,
-) -> float:
-    """The forward scan: the highest ECDF after each entry that ends a run, and its group's ECDF before it."""
-    counts, inverse, penalty = scratch.counts, scratch.inverse, scratch.penalty
-    highest, before = scratch.highest[slot:], scratch.before[slot:]
+def _place_checkpoints(
+    order: Order, j: int, codes: np.ndarray, weights: np.ndarray | None, sizes: np.ndarray, scratch: Scratch
+) -> tuple[int, int]:
+    """The counts at some run ends. Returns the last checkpoint, and the one just after the zeros if there are any."""
+    start, end, zero_at = order.starts[j], order.ends[j], order.zero_at[j]
+    points, counts, n_groups = scratch.checkpoints, scratch.counts, sizes.size - 1
+    step = maximum((end - start) // (points.shape[0] - 4) + 1, maximum(int(math.sqrt(end - start)) >> 2, 4 * n_groups))
+    for group in range(n_groups + 1):
+        counts[group] = points[0, group] = 0
+    points[0, n_groups], at, point, after_zeros = start, start, 0, 0
+    while at < end or (zero_at != NO_ZERO_RUN and not after_zeros):
+        point += 1
+        if at == zero_at and not after_zeros:
+            after_zeros = point
+        else:
+            until = minimum(at + step, zero_at if at < zero_at else end)
+            while order.entries[np.uint64(until - 1)] < RUN_END:
+                until += 1
+            add_weights(order.entries[at:until], codes, weights, 1, counts)
+            at = until
+        for group in range(n_groups):
+            points[point, group] = counts[group]
+        points[point, n_groups] = at
+    for later in range(after_zeros, point + 1 if after_zeros else 0):
+        for group in range(n_groups):
+            points[later, group] += sizes[group] - counts[group]
+    return point, after_zeros
+
+
+@subroutine
+def _scan_between(
+    entries: np.ndarray, codes: np.ndarray, weights: np.ndarray | None, scratch: Scratch, top: float, bottom: float
+) -> tuple[float, int]:
+    """The largest gap at a run end, and how many entries come up to the first such. `counts` is that before them.
+
+    The highest ECDF is a running maximum from `top`. The lowest is the least value that any later row's group has
+    before that row, or else `bottom`.
+    """
+    counts, inverse, penalty, highest, before = (
+        scratch.counts,
+        scratch.inverse,
+        scratch.penalty,
+        scratch.highest,
+        scratch.before,
+    )
     for i in range(entries.size):
         row = entries[i] & np.uint32(ROW_MASK)
         group = codes[row]
@@ -81,10 +123,15 @@ def _rise(
         before[i] = count * inverse[group] + penalty[group]
         count += 1 if weights is None else weights[row]
         counts[group] = count
-        ecdf = count * inverse[group]
-        top = ecdf if ecdf > top else top
+        top = maximum(count * inverse[group], top)
         highest[i] = top if entries[i] >= RUN_END else 0.0
-    return top
+    best, place = -1.0, 0
+    for i in range(entries.size - 1, -1, -1):
+        top = highest[np.uint64(i)]
+        if top - bottom >= best - GAP_TOLERANCE and top > 0:
+            best, place = maximum(best, top - bottom), i + 1
+        bottom = minimum(before[np.uint64(i)], bottom)
+    return best, place
 
 
 @subroutine
@@ -93,45 +140,40 @@ def largest_gap(
 ) -> tuple[float, int, int, int]:
     """The statistic, its two groups and its place, for any number of groups.
 
-    The highest ECDF is a running maximum. The lowest is the least value that any later row's group has
-    before that row. `sizes` come in as the groups' whole weights and leave without the missing cells.
+    Between two checkpoints no gap exceeds the highest ECDF at the later one minus the lowest at the earlier one,
+    so most entries are only counted. `sizes` come in as the groups' whole weights and leave without the missing cells.
     """
-    start, end, zero_at = order.starts[j], order.ends[j], order.zero_at[j]
-    entries, counts, zeros = order.entries, scratch.counts, scratch.zeros
-    n_groups, has_zeros = sizes.size - 1, zero_at != NO_ZERO_RUN
-    add_weights(entries[end : order.starts[j + 1]], codes, weights, -1, sizes)
-    for g in range(n_groups + 1):
-        present = g < n_groups and sizes[g] > 0
-        scratch.inverse[g], scratch.penalty[g] = (1 / sizes[g], 0.0) if present else (0.0, 2.0)
-        counts[g], zeros[g] = 0, sizes[g]
+    entries, counts, points, n_groups = order.entries, scratch.counts, scratch.checkpoints, sizes.size - 1
+    add_weights(entries[order.ends[j] : order.starts[j + 1]], codes, weights, -1, sizes)
+    for group in range(n_groups + 1):
+        present = group < n_groups and sizes[group] > 0
+        scratch.inverse[group], scratch.penalty[group] = (1 / sizes[group], 0.0) if present else (0.0, 2.0)
+    last, after_zeros = _place_checkpoints(order, j, codes, weights, sizes, scratch)
+    tops, bottoms, attained = scratch.tops, scratch.bottoms, 0.0
+    for point in range(last + 1):
+        top, bottom = 0.0, 1.0
+        for group in range(n_groups):
+            ecdf = points[point, group] * scratch.inverse[group]
+            top, bottom = maximum(top, ecdf), minimum(bottom, ecdf + scratch.penalty[group])
+        tops[point], bottoms[point], attained = top, bottom, maximum(attained, top - bottom)
 
-    split = zero_at if has_zeros else end
-    top = _rise(entries[start:split], codes, weights, scratch, 0, 0.0)
-    if has_zeros:
-        add_weights(entries[start:end], codes, weights, -1, zeros)
-        bottom = 1.0
-        for g in range(n_groups):
-            bottom = minimum(bottom, counts[g] * scratch.inverse[g] + scratch.penalty[g])
-            counts[g] += zeros[g]
-            top = maximum(top, counts[g] * scratch.inverse[g])
-        scratch.highest[split - start], scratch.before[split - start] = top, bottom
-        _rise(entries[split:end], codes, weights, scratch, split - start + 1, top)
-
-    highest, before = scratch.highest, scratch.before
-    lowest, best, place = 1.0, 0.0, 0
-    for slot in range(end - start + has_zeros - 1, -1, -1):
-        top, earlier = highest[np.uint64(slot)], before[np.uint64(slot)]
-        if top - lowest >= best - GAP_TOLERANCE and top > 0:
-            best, place = maximum(best, top - lowest), slot
-        lowest = earlier if earlier < lowest else lowest
-
-    past_zeros = has_zeros and place >= split - start
-    counted = minimum(start + place + 1 - past_zeros, end)
-    for g in range(n_groups + 1):
-        counts[g] = zeros[g] if past_zeros else 0
-    add_weights(entries[start:counted], codes, weights, 1, counts)
-    gap, low, high = _extremes(counts, sizes)
-    return gap, low, high, ZERO_RUN if has_zeros and place == split - start else counted - 1
+    best, best_point, counted = -1.0, 0, 0
+    for point in range(last):
+        if tops[point + 1] > 0 and tops[point + 1] - bottoms[point] >= maximum(attained, best) - GAP_TOLERANCE:
+            gap, place = tops[point + 1] - bottoms[point + 1], 0
+            if point + 1 != after_zeros:
+                for group in range(n_groups):
+                    counts[group] = points[point, group]
+                between = entries[points[point, n_groups] : points[point + 1, n_groups]]
+                gap, place = _scan_between(between, codes, weights, scratch, tops[point], bottoms[point + 1])
+            if gap > best + GAP_TOLERANCE:
+                best, best_point, counted = gap, point + (point + 1 == after_zeros), place
+    for group in range(n_groups):
+        counts[group] = points[best_point, group]
+    start = points[best_point, n_groups]
+    add_weights(entries[start : start + counted], codes, weights, 1, counts)
+    gap, low, high = extremes(counts, sizes)
+    return gap, low, high, start + counted - 1 if counted else ZERO_RUN
 
 
 @kernel

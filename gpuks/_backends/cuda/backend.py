@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuks._backends.cuda import resampling
+from gpuks._backends.cuda.exceedances import exceedances
 from gpuks._backends.cuda.layout import REPLICATES_PER_THREAD, WARP_THREADS
 from gpuks._backends.cuda.sort_columns import DeviceColumns
 from gpuks._backends.interface import (
@@ -159,6 +160,9 @@ class CudaBackend:
         return self._host.several_group_bounds(tests)
 
     def exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
+        return np.vstack([self._exceedances(tests.take(part), seed, words) for part in tests.by_design()])
+
+    def _exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
         queue, parts = self._own_queue(), []
         # A word has a label and a float64 gap for each row of each permutation, and a result for each test.
         cells_per_word = 3 * PERMUTATIONS_PER_WORD * int(tests.sizes(0).sum()) + tests.statistic.size
@@ -166,7 +170,7 @@ class CudaBackend:
         while words and not self.stop[0]:
             try:
                 with queue.stage("exceedances"):
-                    parts.append(resampling.exceedances(queue, tests, seed, words[:step]))
+                    parts.append(exceedances(queue, tests, seed, words[:step]))
                 words = words[step:]
             except MemoryError:
                 if step == 1:

@@ -4,20 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from gpuks._backends.cuda.layout import REPLICATES_PER_THREAD, WARP_THREADS
+from gpuks._backends.cuda.layout import REPLICATES_PER_THREAD
 from gpuks._backends.cuda.sort_columns import DeviceColumns
-from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Replicates, Tests
-from gpuks._backends.resampling import URN_GROUPS, group_members
+from gpuks._backends.interface import Replicates
+from gpuks._backends.resampling import group_members
 from gpuks._device.driver import Pointer
 from gpuks._device.queue import Queue
 from gpuks._device.variants import Variant
-from gpuks._groups import Groups
-from gpuks._limits import GAP_TOLERANCE
 
 # Kernels with one long-running thread a replicate have small blocks, which spread over the device.
 SERIAL_THREADS = 64
 REPLICATE_THREADS = 128
-EXCEEDANCE_THREADS = 256
 
 
 def draw_table(queue: Queue, replicates: Replicates, first: int, count: int) -> Pointer:
@@ -77,43 +74,3 @@ def successive_maxima(
         queue.download(rise_columns, total, np.int32),
         queue.download(rise_values, total, np.float64),
     )
-
-
-def _draw_paths(queue: Queue, sizes: np.ndarray, seed: int, first: int, count: int) -> Pointer:
-    if sizes.size > URN_GROUPS:
-        groups = Groups(np.repeat(np.arange(sizes.size, dtype=np.uint16), sizes), sizes.size)
-        return draw_table(queue, Replicates("permutation", groups, seed, count), first, count)
-    totals = np.pad(sizes, (0, URN_GROUPS - sizes.size)).cumsum()
-    table = queue.empty(totals[-1] * count, np.uint32)
-    queue.launch(
-        Variant.of("resampling"), "draw_paths", queue.blocks_for(count, SERIAL_THREADS), SERIAL_THREADS,
-        queue.upload(totals, np.int32), int(totals[-1]), np.uint64(seed), np.int64(first), count, table,
-    )  # fmt: skip
-    return table
-
-
-def exceedances(queue: Queue, tests: Tests, seed: int, words: range) -> np.ndarray:
-    sizes, statistic = tests.sizes(0), tests.statistic
-    n, count = int(sizes.sum()), len(words) * PERMUTATIONS_PER_WORD
-    paths = _draw_paths(queue, sizes, seed, words.start * PERMUTATIONS_PER_WORD, count)
-    gaps, largest = queue.empty(n * count, np.float64), queue.empty(count, np.float64)
-    variant, out = Variant.of("exceedances"), queue.empty(statistic.size * len(words), np.uint32)
-    queue.launch(
-        variant, "path_gaps", queue.blocks_for(count, SERIAL_THREADS), SERIAL_THREADS,
-        paths, n, count, queue.upload(1 / sizes), sizes.size, queue.empty(sizes.size * count, np.int32), gaps, largest,
-    )  # fmt: skip
-    blocks = queue.blocks_for(statistic.size * len(words), EXCEEDANCE_THREADS // WARP_THREADS)
-    uploaded = map(queue.upload, (statistic - GAP_TOLERANCE, *tests.ties))
-    queue.launch(
-        variant,
-        "exceedances",
-        blocks,
-        EXCEEDANCE_THREADS,
-        gaps,
-        largest,
-        len(words),
-        *uploaded,
-        np.int64(statistic.size),
-        out,
-    )
-    return queue.download(out, (statistic.size, len(words)), np.uint32)

@@ -167,6 +167,16 @@ class OracleBackend:
         return self._each(bounds.several_group_bound, tests)
 
     def exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
+        out = np.empty((tests.statistic.size, len(words)), np.uint32)
+        for part in tests.by_design():
+            step = max(BATCH_CELLS // (PERMUTATIONS_PER_WORD * tests.sizes(part[0]).sum()), 1)
+            for start in range(0, len(words), step):
+                if self._stop[0]:
+                    raise KeyboardInterrupt
+                out[part, start : start + step] = self._exceedances(tests.take(part), seed, words[start : start + step])
+        return out
+
+    def _exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
         sizes, statistic, ties = tests.sizes(0), tests.statistic, tests.ties
         permutations = np.arange(words.start * PERMUTATIONS_PER_WORD, words.stop * PERMUTATIONS_PER_WORD)
         paths = resampling.draw_paths(sizes, seed, permutations)

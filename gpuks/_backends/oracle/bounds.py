@@ -1,12 +1,14 @@
 """The upper bounds of docs/pvalues.md, term by term. After t rows, k of the n1, the numerator is k n - t n1."""
 
+import itertools
 import math
+from collections import Counter
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln
 
 from gpuks._backends import bounding
-from gpuks._backends.oracle.tails import exact_tail, log_choose, log_hypergeometric
+from gpuks._backends.oracle.tails import log_choose, log_hypergeometric
 
 
 def _numerator(statistic: float, n1: int, n2: int) -> int:
@@ -15,59 +17,83 @@ def _numerator(statistic: float, n1: int, n2: int) -> int:
 
 
 def _upper_tail(t: int, k: int, n1: int, n: int) -> float:
-    """k or more of the first t rows. Past six digits, a geometric series covers the remaining terms."""
+    """k or more of the first t rows. Once the remaining terms are few, a geometric series covers them."""
     if k > min(t, n1):
         return -np.inf
     if k * n <= t * n1 - n or k <= max(t - n + n1, 0):
         return 0.0
     j = np.arange(k, min(t, n1), dtype=float)
     ratio = (t - j) * (n1 - j) / ((j + 1) * (n - t - n1 + j + 1))
-    terms = np.cumprod(ratio)
-    total = 1 + terms.sum()
-    for last in np.flatnonzero(terms < 1e-7 * (1 + terms.cumsum()) * (1 - ratio))[:1]:
-        total = 1 + terms[:last].sum() + terms[last] / (1 - ratio[last])
+    terms = np.cumprod(np.r_[1, ratio])
+    total = terms.sum()
+    for last in np.flatnonzero(terms[1:] < bounding.TAIL_REMAINDER * terms.cumsum()[:-1] * (1 - ratio))[:1]:
+        total = terms[: last + 1].sum() + terms[last + 1] / (1 - ratio[last])
     return min(float(log_hypergeometric(t, k, n1, n)) + math.log(total), 0.0)
 
 
 def _image_shift(p: float, gap: float, t: float) -> int:
-    """From the edge to the share below p that is as likely."""
+    """From the edge to the share below p that is as likely, by Newton's steps."""
     edge = p + gap / t
     if edge >= 1:
         return 0
-    low, high = 0.0, p
-    for _ in range(24):
-        middle = (low + high) / 2
-        below = p * math.log(middle / edge) + (1 - p) * math.log((1 - middle) / (1 - edge)) < 0
-        low, high = (middle, high) if below else (low, middle)
-    return int((edge - high) * t + 0.5)
+    level = p * math.log(edge) + (1 - p) * math.log(1 - edge)
+    share = max(math.exp(level / p), 2 * p - edge if p <= 0.5 else 0)
+    for _ in range(20 if share > 0 else 0):
+        step = (level - p * math.log(share) - (1 - p) * math.log(1 - share)) / (p / share - (1 - p) / (1 - share))
+        if step * t <= 0.01:
+            break
+        share += step
+    return int((edge - share) * t + 0.51)
 
 
-def _upper_exit(n1: int, n: int, c: int, stretch: int) -> float:
-    outside = -(-(stretch * n1 + c) // n)
-    log_outside = _upper_tail(stretch, outside, n1, n)
-    row = np.arange(min(n1, n - n1) + 1)
+def _upper_exit(n1: int, n: int, c: int, stretch: int, whole: int) -> float:
+    """By images, for n1 of a pair's n rows, over a ladder of the numbers of those in a stretch of `whole` rows."""
+    most, mean = min(stretch, n), stretch * n / whole
+    time = min(0.85 * min(math.sqrt(mean**2 + (c / (n - n1)) ** 2), most), n / 2)
+    shift, placed = _image_shift(n1 / n, c / n, time), int((time * n1 + c) / n)
+    # The corner for which the image is placed, and then all of them.
+    row = np.r_[placed if 2 * n1 <= n else max(int(time) - placed, 0), : min(n1, n - n1) + 1]
     t = (row * n - c) // n1 if 2 * n1 <= n else -(-(row * n + c) // (n - n1))
     k = row if 2 * n1 <= n else t - row
-    t, k = (each[(t < stretch) & (k >= 0) & (k <= t)] for each in (t, k))
-    corners = log_hypergeometric(t, k, n1, n)
-    if corners.max(initial=-np.inf) == -np.inf:
-        return log_outside
-    shift = _image_shift(n1 / n, c / n, min(0.85 * stretch, n / 2))
-    needed = log_choose(t, k) - log_choose(t, k - shift)
-    weights = np.where(corners > corners.max() - 30, np.exp(corners - corners.max()), 1e-13)
-    totals = [math.log(weights.sum()) + corners.max()]
-    if 0 < shift <= n1 and needed[corners.argmax()] < np.inf:
-        inside = _upper_tail(stretch, stretch - (outside - 1 - shift), n - n1 + shift, n)
-        image = float(log_choose(n, n1 - shift) - log_choose(n, n1)) + inside
-        for height in needed[corners.argmax()] + bounding.FIRST_RISE * (2 ** np.arange(bounding.N_HEIGHTS) - 1):
-            missed = weights[needed > height].sum()
-            totals.append(np.logaddexp(image + height, math.log(missed) + corners.max() if missed else -np.inf))
-    return np.logaddexp(log_outside, min(totals))
+    with np.errstate(invalid="ignore"):
+        needed = np.where(k <= t, log_choose(t, k) - log_choose(t, k - shift), np.inf)
+    heights = needed[0] + np.array(bounding.HEIGHTS[1:] if 0 < shift <= n1 and t[0] <= n and needed[0] < np.inf else [])
+    t, needed, corners = t[1:], needed[1:], log_hypergeometric(t[1:], k[1:], n1, n)
+
+    def within(level: int) -> float:
+        outside = -(-(level * n1 + c) // n)
+        totals = [np.logaddexp.reduce(corners[t < level])]
+        for height in heights:
+            inside = _upper_tail(level, level - (outside - 1 - shift), n - n1 + shift, n)
+            image = height + float(log_choose(n, n1 - shift) - log_choose(n, n1)) + inside
+            totals.append(np.logaddexp.reduce(corners[(t < level) & (needed > height)], initial=image))
+        return min(np.logaddexp(_upper_tail(level, outside, n1, n), min(totals)), 0.0)
+
+    step = bounding.LADDER_STEP * math.sqrt(mean * (1 - n / whole) * (1 - stretch / whole))
+    level, rise, total, previous, beyond = max(int(mean - step), 1), max(step, 1.0), -np.inf, -np.inf, 0.0
+    while True:
+        if (bound := within(level)) > previous:
+            total, previous = np.logaddexp(total, beyond + bound + math.log(-math.expm1(previous - bound))), bound
+        beyond = _upper_tail(stretch, level + 1, n, whole)
+        if beyond == -np.inf or beyond < total - bounding.NEGLIGIBLE_LEVEL:
+            return min(np.logaddexp(total, beyond), 0.0)
+        level = min(level + int(rise), most)
+        rise *= bounding.LADDER_GROWTH[int(beyond + previous < total - bounding.NEGLIGIBLE_LEVEL)]
 
 
-def _stretch_bound(n1: int, n: int, c: int, stretch: int) -> float:
-    upper, lower = (_upper_exit(size, n, c, stretch) for size in (n1, n - n1))
-    return min(np.logaddexp(upper, lower), 0.0) if stretch else -np.inf
+def _rough_exit(ahead: int, behind: int, gap: float, stretch: int, whole: int) -> float:
+    """By Doob's inequality on each slice of the stretch, or of both halves of a whole column."""
+    slices = np.array(bounding.SLICES) * (min(stretch, (whole + 1) // 2) / whole)
+    u, gaps, total = slices[:-1], gap * (1 - slices[:-1]) / (1 - slices[1:]), -np.inf
+    for first, second in [(ahead, behind), (behind, ahead)][: 2 if stretch == whole else 1]:
+        tilt = first * np.log1p(gaps / (u * (1 - u) * (1 + first / second)))
+        for _ in range(2):
+            up, down = (u * odds / (1 - u + u * odds) for odds in (np.exp(tilt / first), np.exp(-tilt / second)))
+            tilt += (gaps - up + down) / (up * (1 - up) / first + down * (1 - down) / second)
+            tilt = tilt.clip(0, bounding.LARGEST_TILT * first)
+        moments = first * np.log1p(u * np.expm1(tilt / first)) + second * np.log1p(u * np.expm1(-tilt / second))
+        total = np.logaddexp.reduce(math.log(2) + moments - tilt * gaps, initial=total)
+    return total
 
 
 def _stretches(ends: np.ndarray) -> tuple[int, int]:
@@ -77,51 +103,89 @@ def _stretches(ends: np.ndarray) -> tuple[int, int]:
     return (start, n - end) if ends.size < n and 8 * (end - start) >= n else (n, 0)
 
 
-def two_group_bound(statistic: float, sizes: np.ndarray, ends: np.ndarray) -> float:
-    n1, n = int(sizes[0]), int(sizes.sum())
-    c = _numerator(statistic, n1, n - n1)
-    if c == 0:
+def _pair(n1: int, n2: int, gap: float, ends: np.ndarray, floor: float) -> float:
+    total, c, whole = -np.inf, _numerator(gap, n1, n2), int(ends[-1])
+    for stretch, (ahead, behind) in itertools.product(filter(None, _stretches(ends)), [(n1, n2), (n2, n1)]):
+        rough = _rough_exit(ahead, behind, gap, stretch, whole)
+        total = np.logaddexp(total, rough if rough <= floor else _upper_exit(ahead, n1 + n2, c, stretch, whole))
+    return min(total, 0.0)
+
+
+def _has_few_runs(ends: np.ndarray) -> bool:
+    return ends.size < ends[-1] and ends.size <= bounding.FEW_RUNS
+
+
+def two_group_bound(gap: float, sizes: np.ndarray, ends: np.ndarray) -> float:
+    if gap == 0:
         return 0.0
-    bound = logsumexp([_stretch_bound(n1, n, c, stretch) for stretch in _stretches(ends)])
-    if ends.size < n and ends.size <= bounding.FEW_RUNS:
+    n1, n = int(sizes[0]), int(sizes.sum())
+    bound, c = _pair(n1, n - n1, gap, ends, -np.inf), _numerator(gap, n1, n - n1)
+    if _has_few_runs(ends):
         tails = [_upper_tail(t, -(-(t * size + c) // n), size, n) for t in ends.tolist() for size in (n1, n - n1)]
-        bound = min(bound, logsumexp(tails))
+        bound = min(bound, np.logaddexp.reduce(tails))
     return float(bounding.with_margin(bound, gammaln(n + 1)))
 
 
-def _pair_in_stretch(n1: int, rows: int, c: int, stretch: int, n: int, floor: float) -> float:
-    """The two-group bound, averaged over a ladder of the numbers of the pair's rows in the stretch."""
-    most = min(stretch, rows)
-    ceiling = _stretch_bound(n1, rows, c, most)
-    if ceiling <= floor:
-        return ceiling
-    mean = stretch * rows / n
-    rise = max(0.6 * math.sqrt(mean * (1 - rows / n) * (1 - stretch / n)), 1.0)
-    high = int(min(mean + 2 * rise * math.sqrt(2 * (ceiling - floor)) + ceiling - floor, most))
-    rough = np.logaddexp(_stretch_bound(n1, rows, c, high), _upper_tail(stretch, high + 1, rows, n) + ceiling)
-    if rough < floor:
-        return rough
-    level, total, beyond = math.ceil(mean), -np.inf, 0.0
-    while level < most and beyond + ceiling > max(total - 3, floor):
-        following = _upper_tail(stretch, level + 1, rows, n)
-        within = beyond + math.log(1.00001 - math.exp(following - beyond))
-        total = np.logaddexp(total, within + _stretch_bound(n1, rows, c, level))
-        level, rise, beyond = level + int(rise), rise * 1.15, following
-    return min(np.logaddexp(total, beyond + ceiling), ceiling)
+def _gets_ahead(
+    size: int, partners: dict[int, float], block: tuple[int, ...], n: int, gap: float, floor: float
+) -> float:
+    """For the first time, in a block of run ends: (the one before it, its first, its last)."""
+    before, start, end = block
+
+    def any_below(k: int) -> float:
+        drawn, height = min(max(start - k, 0), n - size), k / size - gap + bounding.EDGE_TOLERANCE
+        tails = [_upper_tail(drawn, drawn - math.floor(height * own), n - size - own, n - size) for own in partners]
+        return min(np.logaddexp.reduce(tails + np.log(list(partners.values()))), 0.0)
+
+    k, highest = max(math.ceil((gap - bounding.EDGE_TOLERANCE) * size), end - n + size, 1), min(size, end)
+    finest = max(int(math.sqrt(end * (size / n) * (1 - size / n) * (1 - end / n)) / bounding.STRIDES_PER_DEVIATION), 1)
+    stride, total = highest + 1 - k, -np.inf
+    while k <= highest:
+        above, last = _upper_tail(end, k, size, n), min(k + stride - 1, highest)
+        if above < floor:
+            return np.logaddexp(total, above)
+        if above + (below := any_below(last)) < floor:
+            total, k, stride = np.logaddexp(total, above + below), last + 1, 2 * stride
+        elif last - k >= finest:
+            stride = max((last + 1 - k) // 2, finest)
+        else:
+            gains = min(1.001 - math.exp(log_choose(before, last) - log_choose(end, last)), 1)
+            counts = np.logaddexp.reduce(log_hypergeometric(end, np.arange(k, last + 1), size, n))
+            total, k = np.logaddexp(total, counts + math.log(gains) + below), last + 1
+    return total
 
 
-def several_group_bound(statistic: float, sizes: np.ndarray, ends: np.ndarray) -> float:
-    pairs, repeats = bounding.distinct_pairs(sizes)
-    n, stretches = int(sizes.sum()), _stretches(ends)
-    tails = np.zeros(len(pairs))
-    for i, (n1, n2) in enumerate(pairs.tolist()):
-        c, total = _numerator(statistic, n1, n2), np.logaddexp.reduce(tails[:i])
-        if c and total < 0 and stretches[0] == n:
-            tails[i] = _stretch_bound(n1, n1 + n2, c, n1 + n2)
-        elif c and total < 0:
-            tails[i] = logsumexp([_pair_in_stretch(n1, n1 + n2, c, own, n, total - 7) for own in stretches])
-    terms = tails + np.log(repeats)
-    for i in np.flatnonzero(terms > logsumexp(terms) + math.log(bounding.EXACT_PAIR_SHARE)).tolist():
-        if pairs[i].sum() <= bounding.EXACT_PAIR_ROWS:
-            tails[i] = min(tails[i], exact_tail(statistic, pairs[i], np.arange(pairs[i].sum()) + 1) + 1e-10)
-    return float(bounding.with_margin(logsumexp(tails, b=repeats), gammaln(n + 1)))
+def _blocks(ends: np.ndarray) -> list[tuple[int, ...]]:
+    """Of the column, and of the column reversed."""
+    n, cell = int(ends[-1]), 1 if _has_few_runs(ends) else -(-sum(_stretches(ends)) // bounding.FEW_RUNS)
+    blocks = [list(own) for _, own in itertools.groupby(ends[:-1].tolist(), lambda end: (end - 1) // cell)]
+    found: list[tuple[int, ...]] = []
+    for spans in [(own[0], own[-1]) for own in blocks], [(n - own[-1], n - own[0]) for own in blocks[::-1]]:
+        found += [(spans[i - 1][1] if i else 0, *span) for i, span in enumerate(spans)]
+    return found
+
+
+def several_group_bound(gap: float, sizes: np.ndarray, ends: np.ndarray) -> float:
+    n, counts = int(sizes.sum()), Counter(sizes.tolist())
+    negligible = math.log(sizes.size * (sizes.size - 1)) + bounding.NEGLIGIBLE_PAIRS
+    total = -np.inf if gap > 0 else 0.0
+    for size, count in counts.items():
+        partners = {own: counts[own] if own > size else (count - 1) / 2 for own in counts if own >= size + (count == 1)}
+        term = -np.inf
+        for own, repeats in partners.items():
+            if (so_far := np.logaddexp(total, term)) < 0:
+                term = np.logaddexp(term, _pair(size, own, gap, ends, so_far - negligible) + math.log(count * repeats))
+        term = 0.0 if np.logaddexp(total, term) >= 0 else term
+        is_small = size * sum(_stretches(ends)) <= bounding.FEW_ROWS * n and term > bounding.SMALLEST_CONDITIONED_LOG
+        if (_has_few_runs(ends) or is_small) and total < 0 and term > total - bounding.NEGLIGIBLE_PAIRS:
+            floor, drop = max(total, term) - bounding.NEGLIGIBLE_STRIDE, 0
+            while True:
+                each = [_gets_ahead(size, partners, block, n, gap, floor - math.log(count)) for block in _blocks(ends)]
+                found = math.log(count) + np.logaddexp.reduce(each)
+                suitable = max(total, found) - bounding.NEGLIGIBLE_STRIDE
+                if found >= term or found == -np.inf or suitable > floor - 2:
+                    break
+                floor, drop = suitable - drop, 2 * drop + 4
+            term = min(term, found)
+        total = np.logaddexp(total, term)
+    return float(bounding.with_margin(total, gammaln(n + 1)))

@@ -89,7 +89,7 @@ def load_as(_: Any, array: Any, index: Any, like: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = ir.VectorType(context.get_value_type(array.dtype), vector.lanes).as_pointer()
         narrow = builder.load(builder.bitcast(_address(context, builder, signature, args), pointer), align=1)
-        return builder.sext(narrow, context.get_value_type(vector))
+        return (builder.sitofp if vector.is_float else builder.sext)(narrow, context.get_value_type(vector))
 
     return vector(array, types.int64, like), emit
 
@@ -101,6 +101,19 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         builder.store(args[2], address, align=1)
 
     return types.void(array, types.int64, Vector(array.dtype)), emit
+
+
+@intrinsic
+def store_as(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """The integers of a vector, cut to the array's narrower type."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        narrow = builder.trunc(args[2], ir.VectorType(context.get_value_type(array.dtype), vector.lanes))
+        builder.store(
+            narrow, builder.bitcast(_address(context, builder, signature, args), narrow.type.as_pointer()), align=1
+        )
+
+    return types.void(array, types.int64, vector), emit
 
 
 @intrinsic
@@ -135,18 +148,21 @@ _define_operator(operator.add, "add")
 _define_operator(operator.iadd, "add")
 _define_operator(operator.sub, "sub")
 _define_operator(operator.mul, "mul")
+_define_operator(operator.and_, "and_")
 _define_operator(operator.xor, "xor")
 _define_operator(operator.rshift, "lshr")
 
 
-def _extreme(relation: str) -> Any:
+def _extreme(relation: str, compared_as: Any = None) -> Any:
     """Of two vectors or two scalars. It compiles several times faster than Numba's `min` and `max`."""
 
     def typer(typing: Any, left: Any, right: Any) -> Any:
         kind = left if isinstance(left, Vector) else types.unliteral(typing.unify_types(left, right))
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.select(_compare(builder, getattr(kind, "dtype", kind), relation, *args), *args)
+            return builder.select(
+                _compare(builder, compared_as or getattr(kind, "dtype", kind), relation, *args), *args
+            )
 
         return kind(kind, kind), emit
 
@@ -154,6 +170,8 @@ def _extreme(relation: str) -> Any:
 
 
 maximum, minimum = _extreme(">"), _extreme("<")
+# For unsigned lanes, in which one with its top bit set is then the least.
+signed_maximum = _extreme(">", types.int64)
 
 
 @intrinsic
@@ -178,15 +196,36 @@ def where_below(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any
     return left(left, right, then, otherwise), emit
 
 
-@intrinsic
-def lane_numbers(_: Any) -> Any:
-    """The float64 vector 0, 1, ..., 7."""
+def constants(values: Any) -> Any:
+    """A function that gives these eight numbers as a float64 vector."""
     vector = Vector(types.float64)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return ir.Constant(context.get_value_type(vector), [float(lane) for lane in range(vector.lanes)])
+        return ir.Constant(context.get_value_type(vector), [float(value) for value in values])
 
-    return vector(), emit
+    return intrinsic(lambda _: (vector(), emit))
+
+
+lane_numbers = constants(range(DOUBLES))
+
+
+def _over_lanes(combine: Any) -> Any:
+    def typer(_: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            value = args[0]
+            for distance in (1 << bit for bit in range(vector.lanes.bit_length() - 1)):
+                order = ir.Constant(ir.VectorType(_I32, vector.lanes), [i ^ distance for i in range(vector.lanes)])
+                value = combine(builder, vector, value, builder.shuffle_vector(value, value, order))
+            return builder.extract_element(value, _I32(0))
+
+        return vector.dtype(vector), emit
+
+    return intrinsic(typer)
+
+
+highest_lane = _over_lanes(lambda builder, kind, a, b: builder.select(_compare(builder, kind.dtype, ">", a, b), a, b))
+lowest_lane = _over_lanes(lambda builder, kind, a, b: builder.select(_compare(builder, kind.dtype, "<", a, b), a, b))
+sum_of_lanes = _over_lanes(lambda builder, kind, a, b: (builder.fadd if kind.is_float else builder.add)(a, b))
 
 
 def _lane_shift(by: int) -> Any:
@@ -204,6 +243,53 @@ def _lane_shift(by: int) -> Any:
 
 
 shift_up, shift_down = _lane_shift(1), _lane_shift(-1)
+
+
+@intrinsic
+def high_product(_: Any, vector: Any, factor: Any) -> Any:
+    """The upper 16 bits of each product of a uint16 vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wide = ir.VectorType(_I32, vector.lanes)
+        left, right = (
+            builder.zext(_spread(context, builder, *own, vector), wide)
+            for own in zip(args, signature.args, strict=True)
+        )
+        return builder.trunc(
+            builder.lshr(builder.mul(left, right), ir.Constant(wide, [16] * vector.lanes)), args[0].type
+        )
+
+    return vector(vector, factor), emit
+
+
+@intrinsic
+def count_equal(_: Any, counts: Any, vector: Any, value: Any) -> Any:
+    """One more in the lanes where the vector equals the value."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        equal = _compare(builder, vector.dtype, "==", args[1], _spread(context, builder, args[2], value, vector))
+        return builder.sub(args[0], builder.sext(equal, args[0].type))
+
+    return counts(counts, vector, value), emit
+
+
+@intrinsic
+def count_bits(_: Any, word: Any) -> Any:
+    """Of a 64-bit integer, or of each lane of a vector of them."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name = f"llvm.ctpop.v{word.lanes}i64" if isinstance(word, Vector) else "llvm.ctpop.i64"
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return (word if isinstance(word, Vector) else types.int64)(word), emit
+
+
+@intrinsic
+def from_bits(_: Any, bits: Any) -> Any:
+    return types.float64(types.int64), lambda context, builder, signature, args: builder.bitcast(
+        args[0], ir.DoubleType()
+    )
 
 
 @intrinsic

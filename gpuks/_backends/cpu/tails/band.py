@@ -7,7 +7,7 @@ run_ends[first:last], whose final entry is n; an empty slice stands for a column
 
 import numpy as np
 
-from gpuks._backends.cpu.native.jit import subroutine
+from gpuks._backends.cpu.native.jit import subroutine, widen
 from gpuks._backends.cpu.native.vectors import maximum
 from gpuks._backends.interface import Tests, TiePatterns
 
@@ -59,18 +59,27 @@ def list_gates(n1: int, n: int, c: int, run_ends: np.ndarray, first: int, count:
 
 
 @subroutine
+def first_run_after(ties: TiePatterns, test: int, time: int) -> int:
+    """The place of the first run end beyond a time that is less than the number of rows."""
+    low, high = ties.first[test], ties.last[test] - 1
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (low, middle) if ties.run_ends[np.uint64(middle)] > time else (middle + 1, high)
+    return low
+
+
+@subroutine
+def middle_run(n: int, ties: TiePatterns, test: int) -> tuple[int, int]:
+    """The rows before the first run that reaches the middle of a column with ties, and up to its end."""
+    low = first_run_after(ties, test, (n - 1) >> 1)
+    return widen(ties.run_ends[low - 1]) if low > ties.first[test] else 0, widen(ties.run_ends[low])
+
+
+@subroutine
 def widest_variance(n1: int, n: int, ties: TiePatterns, test: int) -> float:
     """The largest null variance of k at any run end, which is at the one nearest the middle."""
-    run_ends, first, last = ties.run_ends, ties.first[test], ties.last[test]
     widest = n * n / 4
-    if first < last:
-        low, high = first, last - 1
-        while low < high:
-            middle = (low + high) // 2
-            if 2 * run_ends[middle] < n:
-                low = middle + 1
-            else:
-                high = middle
-        above, below = float(run_ends[low]), float(run_ends[low - 1] if low > first else 0)
-        widest = maximum(above * (n - above), below * (n - below))
+    if ties.first[test] < ties.last[test]:
+        below, above = middle_run(n, ties, test)
+        widest = float(maximum(above * (n - above), below * (n - below)))
     return widest / n * (n1 / n) * (1 - n1 / n)

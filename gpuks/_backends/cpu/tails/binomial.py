@@ -1,32 +1,46 @@
 """Binomial and hypergeometric probabilities, and the convolution that the two-group walks share."""
 
 import math
-from functools import lru_cache
 
 import numpy as np
 
 from gpuks._backends.cpu.native.jit import subroutine
-from gpuks._backends.cpu.native.vectors import DOUBLES, lane_numbers, load, maximum, minimum, splat, store, where_below
+from gpuks._backends.cpu.native.vectors import (
+    DOUBLES,
+    from_bits,
+    lane_numbers,
+    load,
+    maximum,
+    minimum,
+    splat,
+    store,
+    where_below,
+)
 
 # A convolution makes this many outputs at a time. Its operands have this many zeros on each side.
 PAD = 4 * DOUBLES
 # Up to this many rows, differences of tabled log-factorials keep ten digits.
-TABLE_ROWS = 32_768
+TABLE_ROWS = 32_767
 
 # Where a run of values starts in a scratch array, and the counts that its first and last stand for.
 Window = tuple[int, int, int]
-
-
-@lru_cache(maxsize=2)
-def log_factorials(n: int) -> np.ndarray:
-    """log(0!), ..., log(n!)."""
-    return np.fromiter(map(math.lgamma, range(1, n + 2)), np.float64, n + 1)
 
 
 @subroutine
 def log_add(a: float, b: float) -> float:
     larger, smaller = (a, b) if a > b else (b, a)
     return larger + math.log1p(math.exp(smaller - larger)) if smaller > -np.inf else larger
+
+
+@subroutine
+def exp_above(x: float) -> float:
+    """exp(x) or up to 4e-11 more, for |x| < 700. Unlike a call, it leaves the caller's vectors in their registers."""
+    twos = np.floor(x * (1 / math.log(2)) + 0.5)
+    r = x - twos * math.log(2)
+    square = r * r
+    low = (1 + 2e-11 + r) + square * (1 / 2 + r * (1 / 6))
+    high = (1 / 24 + r * (1 / 120)) + square * ((1 / 720 + r * (1 / 5040)) + square * (1 / 40320 + r * (1 / 362880)))
+    return (low + square * square * high) * from_bits((int(twos) + 1023) << 52)
 
 
 @subroutine

@@ -1,143 +1,115 @@
-"""Proven upper bounds on p-values: two groups by images, and more as a sum over their pairs."""
+"""Proven upper bounds on p-values: two groups by images, and more as a sum over the smaller group of each pair."""
 
 import math
 
 import numpy as np
 
-from gpuks._backends.bounding import EXACT_PAIR_ROWS, EXACT_PAIR_SHARE, FEW_RUNS, N_HEIGHTS, distinct_pairs, with_margin
+from gpuks._backends.bounding import (
+    FEW_ROWS,
+    FEW_RUNS,
+    NEGLIGIBLE_PAIRS,
+    SMALLEST_CONDITIONED_LOG,
+    Classes,
+    log_factorials,
+    with_margin,
+)
 from gpuks._backends.cpu.native.jit import kernel, subroutine, widen
-from gpuks._backends.cpu.native.vectors import is_set, maximum, minimum
-from gpuks._backends.cpu.tails.band import pair_sizes, smallest_numerator
-from gpuks._backends.cpu.tails.binomial import TABLE_ROWS, log_add, log_factorials
-from gpuks._backends.cpu.tails.images import log_stretch_bound, log_upper_tail
-from gpuks._backends.cpu.tails.two_groups import exact_tails
+from gpuks._backends.cpu.native.vectors import is_set, minimum
+from gpuks._backends.cpu.tails.band import middle_run, pair_sizes, smallest_numerator
+from gpuks._backends.cpu.tails.binomial import log_add
+from gpuks._backends.cpu.tails.chernoff import log_rough_exit
+from gpuks._backends.cpu.tails.conditioning import list_blocks, log_conditioned, partners
+from gpuks._backends.cpu.tails.images import log_upper_exit, log_upper_tail
 from gpuks._backends.interface import Tests, TiePatterns
-
-# (tests, pairs) tables are made this many entries at a time.
-TABLE_ENTRIES = 1 << 16
 
 
 @subroutine
-def _stretches(n: int, run_ends: np.ndarray, first: int, last: int) -> tuple[int, int]:
+def _stretches(n: int, ties: TiePatterns, test: int) -> tuple[int, int]:
     """The numbers of rows before and after the run that spans the middle; (n, 0) if it is short."""
-    start = 0
-    for run in range(first, last):
-        end = widen(run_ends[run])
-        if 2 * end >= n:
-            return (start, n - end) if 8 * (end - start) >= n else (n, 0)
-        start = end
-    return n, 0
+    if ties.first[test] == ties.last[test]:
+        return n, 0
+    start, end = middle_run(n, ties, test)
+    return (start, n - end) if 8 * (end - start) >= n else (n, 0)
+
+
+@subroutine
+def _log_pair(
+    sizes: tuple[int, int], gap: float, stretches: tuple[int, int], whole: int, floor: float, table: np.ndarray
+) -> float:
+    """Either group may be ahead, in either stretch. A part that is surely under `floor` gets a rough bound."""
+    c, total = smallest_numerator(gap, sizes[0], sizes[1]), -np.inf
+    for side in range(4):
+        stretch = stretches[1] if side & 2 else stretches[0]
+        ahead, behind = (sizes[1], sizes[0]) if side & 1 else sizes
+        if stretch:
+            part = log_rough_exit(ahead, behind, gap, stretch, whole, floor)
+            if part > floor:
+                part = log_upper_exit(ahead, ahead + behind, c, stretch, whole, table)
+            total = log_add(total, part)
+    return minimum(total, 0.0)
 
 
 @kernel
-def _two_group_bounds(tests: Tests, table: np.ndarray, missed: np.ndarray, stop: np.ndarray, out: np.ndarray) -> None:
+def two_group_sums(tests: Tests, table: np.ndarray, stop: np.ndarray, out: np.ndarray) -> None:
     run_ends, first, last = tests.ties
     for i in range(out.size):
-        n1, n = pair_sizes(tests, i)
-        c = smallest_numerator(tests.statistic[i], n1, n - n1)
-        if c == 0 or is_set(stop):
-            out[i] = 0.0
-            continue
-        out[i] = -np.inf
-        for stretch in _stretches(n, run_ends, first[i], last[i]):
-            out[i] = log_add(out[i], log_stretch_bound(n1, n, c, stretch, table, missed))
-        if 0 < last[i] - first[i] <= FEW_RUNS:
-            union = -np.inf
+        gap, (n1, n) = tests.statistic[i], pair_sizes(tests, i)
+        out[i] = _log_pair((n1, n - n1), gap, _stretches(n, tests.ties, i), n, -np.inf, table) if gap > 0 else 0.0
+        if gap > 0 and 0 < last[i] - first[i] <= FEW_RUNS:
+            c, union = smallest_numerator(gap, n1, n - n1), -np.inf
             for run in range(first[i], last[i] - 1):
                 t = widen(run_ends[run])
                 for size in (n1, n - n1):
                     union = log_add(union, log_upper_tail(t, math.ceil((t * size + c) / n), size, n, table))
             out[i] = minimum(out[i], union)
-
-
-@subroutine
-def _log_pair_in_stretch(
-    n1: int, rows: int, c: int, stretch: int, n: int, floor: float, table: np.ndarray, missed: np.ndarray
-) -> float:
-    """Bounds a pair's tail within a stretch of all n rows, where the pair has `rows` of them.
-
-    Given how many of the pair's rows fall in the stretch, they are a two-group stretch, whose tail
-    grows with that number. The number is hypergeometric, and is rounded up to a ladder of levels.
-    """
-    most = minimum(stretch, rows)
-    ceiling = log_stretch_bound(n1, rows, c, most, table, missed)
-    if ceiling <= floor:
-        return ceiling
-    mean = stretch * rows / n
-    rise = maximum(0.6 * math.sqrt(mean * (1 - rows / n) * (1 - stretch / n)), 1.0)
-    # One high level is often enough to show that a pair cannot matter.
-    high = minimum(mean + 2 * rise * math.sqrt(2 * (ceiling - floor)) + ceiling - floor, most)
-    log_higher = log_upper_tail(stretch, int(high) + 1, rows, n, table)
-    rough = log_add(log_stretch_bound(n1, rows, c, int(high), table, missed), log_higher + ceiling)
-    if rough < floor:
-        return rough
-    level, total, log_beyond = math.ceil(mean), -np.inf, 0.0
-    while level < most and log_beyond + ceiling > maximum(total - 3, floor):
-        log_next = log_upper_tail(stretch, level + 1, rows, n, table)
-        # The tails are upper bounds to six digits, hence the margin on their difference.
-        log_within = log_beyond + math.log(1.00001 - math.exp(log_next - log_beyond))
-        total = log_add(total, log_within + log_stretch_bound(n1, rows, c, level, table, missed))
-        log_beyond = log_next
-        level += int(rise)
-        rise *= 1.15
-    return minimum(log_add(total, log_beyond + ceiling), ceiling)
+        if is_set(stop):
+            return
 
 
 @kernel
-def pair_bounds(
-    tests: Tests, pairs: np.ndarray, n: int, table: np.ndarray, missed: np.ndarray, stop: np.ndarray, out: np.ndarray
+def several_group_sums(
+    tests: Tests, classes: Classes, table: np.ndarray, blocks: np.ndarray, stop: np.ndarray, out: np.ndarray
 ) -> None:
-    """`out` is (tests, pairs). Pairs come smallest first, so the sum so far says which are negligible."""
-    statistic, (run_ends, first, last) = tests.statistic, tests.ties
-    for i in range(statistic.size):
-        before, after = _stretches(n, run_ends, first[i], last[i])
-        total = -np.inf
-        for pair in range(pairs.shape[0]):
-            n1, rows = pairs[pair, 0], pairs[pair, 0] + pairs[pair, 1]
-            c = smallest_numerator(statistic[i], n1, rows - n1)
-            if c == 0 or total >= 0 or is_set(stop):
-                bound = 0.0
-            elif before == n:
-                bound = log_stretch_bound(n1, rows, c, rows, table, missed)
-            else:
-                bound = -np.inf
-                for stretch in (before, after):
-                    part = _log_pair_in_stretch(n1, rows, c, stretch, n, total - 7, table, missed)
-                    bound = log_add(bound, part)
-            out[i, pair] = bound
-            total = log_add(total, bound)
-
-
-def _table(n: int) -> np.ndarray:
-    """Log-factorials up to n at least, in a length that similar calls share."""
-    return log_factorials(-(-n // TABLE_ROWS) * TABLE_ROWS)
+    """Small groups come first, so the sum so far says which pairs are negligible."""
+    n = n_groups = 0
+    for own in range(classes.sizes.size):
+        n, n_groups = n + classes.sizes[own] * classes.counts[own], n_groups + classes.counts[own]
+    negligible = math.log(n_groups * (n_groups - 1)) + NEGLIGIBLE_PAIRS
+    for i in range(out.size):
+        gap, stretches = tests.statistic[i], _stretches(n, tests.ties, i)
+        rows, few_runs = stretches[0] + stretches[1], 0 < tests.ties.last[i] - tests.ties.first[i] <= FEW_RUNS
+        n_blocks = list_blocks(tests.ties, i, n, 1 if few_runs else math.ceil(rows / FEW_RUNS), blocks)
+        total = -np.inf if gap > 0 else 0.0
+        for own in range(classes.sizes.size):
+            size, term = classes.sizes[own], -np.inf
+            for other in range(own + (classes.counts[own] == 1), classes.sizes.size):
+                so_far = log_add(total, term)
+                if so_far >= 0 or is_set(stop):
+                    break
+                pair = _log_pair((size, classes.sizes[other]), gap, stretches, n, so_far - negligible, table)
+                term = log_add(term, pair + math.log(classes.counts[own] * partners(classes, own, other)))
+            # A sum that was cut short is at least what is left to one.
+            term = 0.0 if log_add(total, term) >= 0 else term
+            pays = few_runs or (size * rows <= FEW_ROWS * n and term > SMALLEST_CONDITIONED_LOG)
+            if pays and total < 0 and term > total - NEGLIGIBLE_PAIRS:
+                term = log_conditioned(classes, own, blocks[:n_blocks], n, gap, (total, term), table)
+            total = log_add(total, term)
+        out[i] = total
 
 
 def two_group_bounds(tests: Tests, stop: np.ndarray) -> np.ndarray:
     rows = tests.rows()
-    table = _table(int(rows.max()))
-    out = np.empty(rows.size)
-    _two_group_bounds(tests, table, np.empty(N_HEIGHTS + 1), stop, out)
+    table, out = log_factorials(int(rows.max())), np.empty(rows.size)
+    two_group_sums(tests, table, stop, out)
     return with_margin(out, table[rows])
 
 
 def several_group_bounds(tests: Tests, stop: np.ndarray) -> np.ndarray:
-    sizes = tests.sizes(0)
-    pairs, repeats = distinct_pairs(sizes)
-    n = int(sizes.sum())
-    table = _table(n)
-    out = np.empty(tests.statistic.size)
-    step = max(TABLE_ENTRIES // len(pairs), 1)
-    for start in range(0, out.size, step):
-        part = np.arange(start, min(start + step, out.size))
-        tails = np.empty((part.size, len(pairs)))
-        pair_bounds(tests.take(part), pairs, n, table, np.empty(N_HEIGHTS + 1), stop, tails)
-        terms = tails + np.log(repeats)
-        matters = terms > np.logaddexp.reduce(terms, axis=1, keepdims=True) + math.log(EXACT_PAIR_SHARE)
-        test, pair = map(np.ascontiguousarray, np.nonzero(matters & (pairs.sum(axis=1) <= EXACT_PAIR_ROWS)))
-        if test.size:
-            # Ties only remove places where the gap is read, so the tail without ties is a bound too.
-            exact = exact_tails(Tests(tests.statistic[part][test], pairs, pair, TiePatterns.untied(test.size)), stop)
-            tails[test, pair] = np.minimum(tails[test, pair], exact + 1e-10)
-        out[part] = np.logaddexp.reduce(tails + np.log(repeats), axis=1)
-    return with_margin(out, table[n])
+    rows = tests.rows()
+    table, out = log_factorials(int(rows.max())), np.empty(rows.size)
+    blocks = np.empty((FEW_RUNS + 4, 2), np.int64)
+    for part in tests.by_design():
+        own = np.empty(part.size)
+        several_group_sums(tests.take(part), Classes.of(tests.sizes(part[0])), table, blocks, stop, own)
+        out[part] = own
+    return with_margin(out, table[rows])

@@ -72,7 +72,7 @@ def _walk_all(tests: Tests, lattice: Lattice, stop: np.ndarray, out: np.ndarray)
         _walk(lattice, stop, out[start:])
 
 
-def lattice_tails(tests: Tests, stop: np.ndarray) -> np.ndarray:
+def _one_design(tests: Tests, stop: np.ndarray) -> np.ndarray:
     sizes, count = tests.sizes(0), tests.statistic.size
     strides = np.cumprod(np.r_[1, sizes[:-1] + 1])
     limits = np.empty((int(sizes.sum()) + 1, DOUBLES))
@@ -83,3 +83,7 @@ def lattice_tails(tests: Tests, stop: np.ndarray) -> np.ndarray:
         scaled = out[:count]
         log_pvalue = np.where(scaled > 1, np.log(scaled / SCALE), np.log(scaled) - math.log(SCALE))
     return np.where(log_pvalue < SMALLEST_LATTICE_LOG, np.nan, np.minimum(log_pvalue, 0.0))
+
+
+def lattice_tails(tests: Tests, stop: np.ndarray) -> np.ndarray:
+    return np.concatenate([_one_design(tests.take(part), stop) for part in tests.by_design()])

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuks._backends.bounding import log_factorials
 from gpuks._backends.cpu.native.jit import subroutine, widen
 from gpuks._backends.cpu.native.vectors import (
     DOUBLES,
@@ -29,7 +30,6 @@ from gpuks._backends.cpu.tails.binomial import (
     binomial_row,
     convolve,
     hypergeometric_ratio,
-    log_factorials,
     log_hypergeometric,
     share,
 )
