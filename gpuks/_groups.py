@@ -40,3 +40,7 @@ class Contrasts:
 
     def as_two_groups(self, group: int) -> Groups:
         return Groups(self.sides(group)[self.groups.codes], 2)
+
+    @staticmethod
+    def all_against_rest(groups: Groups) -> "Contrasts":
+        return Contrasts(groups, np.arange(groups.count), None)

@@ -15,6 +15,7 @@ BackendName = Literal["auto", "cuda", "cpu", "numpy"]
 Method = Literal["auto", "exact", "permutation", "bound"]
 Correction = Literal["none", "bonferroni", "holm", "bh", "by", "maxt"]
 MarkerCorrection = Literal["none", "bonferroni", "holm", "bh", "by"]
+Compare = Literal["pairs", "rest"]
 Threshold = float | Literal["dkw"] | None
 
 

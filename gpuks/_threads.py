@@ -4,7 +4,7 @@ import math
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import TypeVar
@@ -69,6 +69,17 @@ def is_abandoned() -> bool:
     """Whether this is a thread of the pool, at work for a call that has ended."""
     stop = getattr(_task, "stop", None)
     return stop is not None and bool(stop[0])
+
+
+class Inline:
+    """Stands in for `Workers` in a task that is itself on the pool."""
+
+    count = 1
+
+    def map(
+        self, function: Callable[[Item], Result], items: Iterable[Item], at_once: int | None = None
+    ) -> Iterator[Result]:
+        return map(function, items)
 
 
 class Workers:

@@ -49,16 +49,17 @@ draw_paths(const int* __restrict__ totals, int n_rows, u64 seed, i64 first, int 
     }
 }
 
-// members: the rows group by group; starts: (groups + 1,). A weight has 16 bits, and a mean of one.
+// Rows are drawn from their own group of `within`. members: the rows group by group; starts: (groups + 1,).
+// A weight has 16 bits, and a mean of one.
 extern "C" __global__ void __launch_bounds__(THREADS, blocks_at(64, THREADS))
 bootstrap_weights(const u16* __restrict__ codes, int n_rows, const int* __restrict__ taking_part, int n_taking_part,
-                  u64 seed, i64 first, int n_replicates, u32* __restrict__ table, const int* __restrict__ members,
-                  const int* __restrict__ starts) {
+                  u64 seed, i64 first, int n_replicates, u32* __restrict__ table, const u16* __restrict__ within,
+                  const int* __restrict__ members, const int* __restrict__ starts) {
     for (i64 b = thread_in_grid(); b < n_replicates; b += threads_in_grid()) {
         const u64 stream = split_mix(seed, first + b);
         for (i64 row = 0; row < n_rows; ++row) table[row * n_replicates + b] = codes[row];
         for (int t = 0; t < n_taking_part; ++t) {
-            const int group = codes[taking_part[t]], start = starts[group];
+            const int group = within[taking_part[t]], start = starts[group];
             table[i64(members[start + draw(stream, t, starts[group + 1] - start)]) * n_replicates + b] += UNIT_WEIGHT;
         }
     }

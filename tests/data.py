@@ -63,7 +63,8 @@ def assert_close_pvalues(actual, expected, name=""):
 
 def assert_same_result(actual, expected, ignore=("backend",)):
     """Every public field is identical, NaN included. P-values from different backends agree to nine digits."""
-    for name, value in vars(expected).items():
+    for name in vars(expected):
+        value = getattr(expected, name)
         if name.endswith("pvalue") and actual.backend != expected.backend:
             assert_close_pvalues(getattr(actual, name), value, name)
         elif name not in ignore and not name.startswith("_"):

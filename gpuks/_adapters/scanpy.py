@@ -1,18 +1,20 @@
 """Markers, stored in an AnnData as scanpy stores them."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
+from gpuks._adapters.scanpy_tables import Tables
 from gpuks._calibration.methods import Calibration
-from gpuks._calls.markers import choose_contrasts, markers_result
+from gpuks._calls.markers import choose_contrasts
 from gpuks._engine.contrast_job import ContrastJob
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study, obs_column
-from gpuks._groups import Contrasts
 from gpuks._inputs.kinds import is_instance
 from gpuks._inputs.labels import object_array
+from gpuks._inputs.masked import only_columns
 from gpuks._options import (
     BackendName,
     MarkerCorrection,
@@ -23,11 +25,8 @@ from gpuks._options import (
     check_count,
 )
 from gpuks._public import public
-from gpuks._selection.rules import rank
 
 CorrMethod = Literal["benjamini-hochberg", MarkerCorrection]
-# What scanpy adds to both means, so that a fold change is finite where a gene is not expressed.
-PSEUDO_MEAN = 1e-9
 
 
 def choose_expression(adata: Any, layer: str | None, use_raw: bool) -> tuple[Any, Any]:
@@ -45,15 +44,34 @@ def choose_expression(adata: Any, layer: str | None, use_raw: bool) -> tuple[Any
     return adata.X if layer is None else adata.layers[layer], adata.var_names
 
 
-def _both_sides(totals: np.ndarray, contrasts: Contrasts) -> tuple[np.ndarray, np.ndarray]:
-    """From (genes, groups) totals, those of the tested groups and of what they are set against, with genes last."""
-    own = totals.T[contrasts.tested]
-    return own, totals.sum(axis=1) - own if contrasts.reference is None else totals.T[[contrasts.reference]]
+def _categorical_labels(adata: Any, groupby: str) -> Any:
+    """Text becomes categorical in natural order, which is how scanpy leaves it and its plots need it."""
+    import pandas as pd
+    from natsort import natsorted  # anndata requires it
+
+    labels = obs_column(adata, groupby)
+    if not isinstance(labels, pd.Series) or pd.api.types.infer_dtype(labels) != "string":
+        return labels
+    distinct = labels.dropna().unique()
+    # Like scanpy, this leaves alone a column of identifiers.
+    return labels.astype(pd.CategoricalDtype(natsorted(distinct))) if distinct.size < labels.size else labels
 
 
-def _records(table: np.ndarray, orders: np.ndarray, fields: list[str], dtype: str) -> np.recarray:
-    lines = np.take_along_axis(table, orders, axis=1).astype(dtype)
-    return np.rec.fromarrays(list(lines), dtype=[(field, dtype) for field in fields])
+def _gene_mask(adata: Any, mask_var: Any, use_raw: bool, n_genes: int) -> np.ndarray:
+    if isinstance(mask_var, str):
+        var = adata.raw.var if use_raw and mask_var in adata.raw.var else adata.var
+        if mask_var not in var.columns:
+            raise ValueError(f"var has no column {mask_var!r} to use as mask_var")
+        mask_var = var[mask_var]
+    mask = np.asarray(mask_var)
+    if mask.dtype != bool or mask.shape != (n_genes,):
+        raise ValueError(
+            f"mask_var must hold True or False for each of the {n_genes:,} genes"
+            f"{' of adata.raw' if use_raw else ''}; got {mask.dtype} of shape {mask.shape}"
+        )
+    if not mask.any():
+        raise ValueError("mask_var leaves no gene to test")
+    return mask
 
 
 @public
@@ -61,6 +79,7 @@ def rank_genes_groups(
     adata: Any,
     groupby: str,
     *,
+    mask_var: Any = None,
     groups: Any = "all",
     reference: Any = "rest",
     layer: str | None = None,
@@ -89,7 +108,7 @@ def rank_genes_groups(
     ----------
     adata : AnnData
         In memory, backed, or holding a Dask array.
-    groupby, groups, reference, layer, use_raw, key_added, n_genes, pts, rankby_abs, copy
+    groupby, mask_var, groups, reference, layer, use_raw, key_added, n_genes, pts, rankby_abs, copy
         As in `scanpy.tl.rank_genes_groups`.
     corr_method : {"benjamini-hochberg", "bonferroni", "bh", "by", "holm", "none"}
         All other parameters are as in `markers`.
@@ -99,56 +118,48 @@ def rank_genes_groups(
     AnnData or None
         The annotated copy, if `copy` is set.
     """
-    import pandas as pd
-
     if not is_instance(adata, "anndata", "AnnData"):
         raise TypeError(f"adata must be an AnnData, not {type(adata).__name__}; gpuks.markers takes a matrix")
     check_choice("corr_method", corr_method, CorrMethod)
     n_genes = None if n_genes is None else check_count("n_genes", n_genes)
     use_raw = (adata.raw is not None and layer is None) if use_raw is None else bool(use_raw)
     X, genes = choose_expression(adata, layer, use_raw)
+    mask = None if mask_var is None else _gene_mask(adata, mask_var, use_raw, len(genes))
+    if adata.is_view and adata.isbacked and not copy:
+        raise ValueError("a view of a backed AnnData cannot hold results; pass copy=True, or use gpuks.markers on it")
     calibration = Calibration.checked(method, n_permutations, random_state, many_contrasts=True)
-    study = Study(X, obs_column(adata, groupby), Settings(nan_policy, backend, n_jobs, max_memory, progress))
+    labels = _categorical_labels(adata, groupby)
+    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress))
     study.matrix = replace(study.matrix, names=object_array(genes.tolist()))
+    if mask is not None:
+        study.matrix, genes = only_columns(study.matrix, mask), genes[mask]
     every_group = isinstance(groups, str) and groups == "all"
     contrasts = choose_contrasts(study, None if every_group else groups, None if reference == "rest" else reference)
-    against = contrasts.reference
 
     findings = study.run(ContrastJob(contrasts, calibration, with_totals=True))
-    result = markers_result(study, findings, contrasts, "bh" if corr_method == "benjamini-hochberg" else corr_method)
-    totals = findings.record.totals
-    assert totals is not None
-    present = _both_sides(findings.record.gaps.sizes, contrasts)
-    scale = np.log(adata.uns.get("log1p", {}).get("base") or np.e)
-    with np.errstate(all="ignore"):
-        means, other_means = map(np.divide, _both_sides(totals.sums, contrasts), present)
-        shares, other_shares = map(np.divide, _both_sides(totals.non_zeros, contrasts), present)
-        fold_changes = np.log2((np.expm1(scale * means) + PSEUDO_MEAN) / (np.expm1(scale * other_means) + PSEUDO_MEAN))
-
-    scores, fields = result.sign * result.statistic, [str(group) for group in result.groups]
-    orders = np.stack([rank(line)[:n_genes] for line in (result.statistic if rankby_abs else scores)])
+    tables = Tables(findings, contrasts, [str(label) for label in study.labels], genes)
+    log_base = adata.uns.get("log1p", {}).get("base") or np.e
+    if tables.look_like_counts():
+        warnings.warn(
+            "the values look like raw counts. The tests hold for any values, but log fold changes assume log1p; "
+            "normalise and logarithmise first",
+            stacklevel=2,
+        )
     stored: dict[str, Any] = {
         "params": {
             "groupby": groupby,
-            "reference": "rest" if against is None else str(result.reference),
+            "reference": "rest" if contrasts.reference is None else str(study.labels.item(contrasts.reference)),
             "method": "ks",
             "use_raw": use_raw,
             "layer": layer,
             "corr_method": corr_method,
         },
-        "names": _records(np.broadcast_to(result.feature_names, scores.shape), orders, fields, "O"),
-        "scores": _records(scores, orders, fields, "float32"),
-        "logfoldchanges": _records(fold_changes, orders, fields, "float32"),
-        "pvals": _records(result.pvalue, orders, fields, "float64"),
-        "pvals_adj": _records(result.adjusted_pvalue, orders, fields, "float64"),
+        **tables.ranked("bh" if corr_method == "benjamini-hochberg" else corr_method, log_base, n_genes, rankby_abs),
+        **(tables.shares() if pts else {}),
     }
-    if pts:
-        stored["pts"] = pd.DataFrame(shares.T, genes, fields)
-        if against is None:
-            stored["pts_rest"] = pd.DataFrame(other_shares.T, genes, fields)
-        else:
-            stored["pts"][str(result.reference)] = other_shares[0]
     if copy:
-        adata = adata.to_memory() if adata.isbacked else adata.copy()
+        adata = adata.to_memory(copy=True) if adata.isbacked else adata.copy()
     adata.uns[key_added or "rank_genes_groups"] = stored
+    if str(labels.dtype) == "category" and str(adata.obs[groupby].dtype) != "category":
+        adata.obs[groupby] = labels.array
     return adata if copy else None

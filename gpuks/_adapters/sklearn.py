@@ -12,6 +12,7 @@ from gpuks._calls.ks_test import ks_test
 from gpuks._calls.screen import screen
 from gpuks._options import (
     BackendName,
+    Compare,
     Correction,
     Labels,
     MatrixLike,
@@ -59,9 +60,13 @@ class KSSelector(SelectorMixin, BaseEstimator):
     ['petal length (cm)', 'petal width (cm)']
     """
 
+    # What a selector gets that was stored before it had these parameters.
+    compare: Compare = "pairs"
+
     def __init__(
         self,
         *,
+        compare: Compare = "pairs",
         alpha: float = 0.05,
         correction: Correction = "bh",
         threshold: Threshold = None,
@@ -76,6 +81,7 @@ class KSSelector(SelectorMixin, BaseEstimator):
         max_memory: int | None = None,
         progress: bool | None = None,
     ) -> None:
+        self.compare = compare
         self.alpha = alpha
         self.correction = correction
         self.threshold = threshold

@@ -37,6 +37,8 @@ class TiePatterns(NamedTuple):
 
     @staticmethod
     def join(parts: Sequence[TiePatterns]) -> TiePatterns:
+        if len(parts) == 1:
+            return parts[0]
         offsets = np.cumsum([0, *(part.run_ends.size for part in parts)])
         return TiePatterns(
             np.concatenate([part.run_ends for part in parts]),
@@ -83,8 +85,9 @@ class Tests(NamedTuple):
         return np.split(np.arange(self.design.size), np.flatnonzero(np.diff(self.design)) + 1)
 
     def rows(self) -> np.ndarray:
-        used, places = np.unique(self.design, return_inverse=True)
-        return self.designs[used].sum(axis=1)[places]
+        if len(self.designs) > self.design.size:
+            return self.designs[self.design].sum(axis=1)
+        return self.designs.sum(axis=1)[self.design]
 
 
 class Gaps(NamedTuple):
@@ -101,7 +104,17 @@ class ContrastGaps(NamedTuple):
 
     statistic: np.ndarray  # (columns, contrasts); NaN where a side has no values
     sign: np.ndarray  # (columns, contrasts) int8: 1 where the tested group has the higher values at the first such gap
-    sizes: np.ndarray  # (columns, groups) without the missing cells
+    sizes: np.ndarray | None  # (columns, groups) without the missing cells; None if no cell is missing
+    location: np.ndarray | None  # (columns, contrasts) as in `Gaps`, if asked for
+
+
+def keeps_all_run_ends(against_rest: bool, runs: int, middle_run: int, n1: int, n: int) -> bool:
+    """Whether a contrast's test, of n rows with n1 on the smaller side, gets the column's own tie pattern.
+
+    That has `runs` runs, or none without ties, and `middle_run` rows in the one at its middle. Any other test gets
+    only the run ends that bind at its statistic, and so has the same tail.
+    """
+    return (against_rest or runs == 0) and (runs or n) * n <= 32 * (n1 * (n - middle_run) + 4 * n)
 
 
 class GroupTotals(NamedTuple):
@@ -119,6 +132,8 @@ class Replicates:
     groups: Groups
     seed: int
     count: int
+    # The groups within which the bootstrap draws, if they are finer than `groups`.
+    within: Groups | None = None
 
 
 class Maxima(NamedTuple):
@@ -134,7 +149,13 @@ class SortedBlock(Protocol):
 
     def statistic(self, groups: Groups) -> Gaps: ...
 
-    def contrast_statistics(self, contrasts: Contrasts) -> ContrastGaps: ...
+    def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
+        """Only contrasts against the rest can be `located`."""
+        ...
+
+    def contrast_ties(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
+        """One pattern for each statistic, column by column. See `keeps_all_run_ends`."""
+        ...
 
     def tie_patterns(self, groups: Groups) -> TiePatterns: ...
 

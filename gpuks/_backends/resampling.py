@@ -159,6 +159,6 @@ def resample(replicates: Replicates, batch: np.ndarray) -> tuple[np.ndarray, np.
     groups = replicates.groups
     codes = np.tile(groups.codes, (batch.size, 1))
     if replicates.kind == "bootstrap":
-        return codes, bootstrap_weights(groups, replicates.seed, batch)
+        return codes, bootstrap_weights(replicates.within or groups, replicates.seed, batch)
     codes[:, groups.rows] = permute_labels(groups.codes[groups.rows], replicates.seed, batch)
     return codes, np.ones(codes.shape, np.int64)

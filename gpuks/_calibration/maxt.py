@@ -55,9 +55,9 @@ def adjusted_pvalues(statistic: np.ndarray, rises: Rises, n_permutations: int) -
     return out
 
 
-def single_step_pvalues(statistic: np.ndarray, rises: Rises, n_permutations: int) -> np.ndarray:
-    """Refer any statistics to the permutation distribution of the maximum over all columns."""
+def permuted_maxima(parts: Sequence[Rises], n_permutations: int) -> np.ndarray:
+    """Each permutation's maximum over all columns, ascending."""
     largest = np.zeros(n_permutations)
-    np.maximum.at(largest, rises.replicate, rises.permuted)
-    reached = n_permutations - np.searchsorted(np.sort(largest), statistic)
-    return (reached + 1) / (n_permutations + 1)
+    for rises in parts:
+        np.maximum.at(largest, rises.replicate, rises.permuted)
+    return np.sort(largest)

@@ -39,5 +39,7 @@ class PValues(NamedTuple):
     def reshape(self, *shape: int) -> "PValues":
         return PValues(*(each.reshape(shape) for each in self))
 
-    def log10_pvalue(self) -> np.ndarray:
-        return self.log_pvalue / math.log(10) + 0.0  # adding zero turns -0.0 into 0.0
+    def log10_pvalue(self, in_place: bool = False) -> np.ndarray:
+        out = np.divide(self.log_pvalue, math.log(10), out=self.log_pvalue if in_place else None)
+        out += 0.0  # which turns -0.0 into 0.0
+        return out

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Backend, Tests
 from gpuks._calibration.methods import BOUND, PERMUTATION, Calibration, PValues
-from gpuks._threads import Workers
+from gpuks._threads import Inline, Workers
 
 # A test stops at this many exceedances, where its p-value has a relative error of 5%.
 ENOUGH_EXCEEDANCES = 400
@@ -76,7 +76,11 @@ class Tally:
 
 
 def path_draws(
-    tests: Tests, calibration: Calibration, backend: Backend, workers: Workers, advance: Callable[[float], None]
+    tests: Tests,
+    calibration: Calibration,
+    backend: Backend,
+    workers: Workers | Inline,
+    advance: Callable[[float], None],
 ) -> Callable[[np.ndarray, range], np.ndarray]:
     """Permutations over the sorted positions, for a `Tally`. Tests with the same design share them."""
 

@@ -7,7 +7,7 @@ import numpy as np
 from gpuks._backends.interface import Backend, Tests
 from gpuks._calibration.methods import BOUND, EXACT, Calibration, PValues
 from gpuks._calibration.permutation import path_draws, permute_or_bound
-from gpuks._threads import Workers
+from gpuks._threads import Inline, Workers
 
 # Limits on `Backend.walk_costs`. Without ties, equal groups of n rows in all cost n**1.5 / 4.
 AUTO_WALK_COST = 5e8
@@ -16,7 +16,7 @@ LARGEST_WALK_COST = 1e10
 # Limits on the number of lattice states, the product of (group size + 1).
 AUTO_STATES = 250_000
 LARGEST_STATES = 50_000_000
-TASKS_PER_THREAD = 8
+TASKS_PER_THREAD = 4
 # A task gets tests with at least this many rows between them.
 ROWS_PER_TASK = 10_000
 
@@ -26,20 +26,29 @@ def _count_states(designs: np.ndarray) -> np.ndarray:
         return (designs + 1.0).prod(axis=-1)
 
 
-def _distinct(tests: Tests) -> tuple[Tests, np.ndarray]:
-    """One of each set of equal tests, sorted by design, and each test's place among those.
-
-    Designs come out ascending and distinct. Tests without ties often repeat.
-    """
-    designs, lines = np.unique(np.sort(tests.designs), axis=0, return_inverse=True)
-    tests = tests._replace(designs=designs, design=lines.ravel()[tests.design])
-    keys = tests.statistic, np.where(tests.ties.first < tests.ties.last, tests.ties.first, -1), tests.design
+def _first_of_each(keys: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """One item for each combination of keys, ordered by the last key, and each item's place among those."""
     order = np.lexsort(keys)
     new = np.ones(order.size, bool)
     new[1:] = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
     places = np.empty(order.size, np.int64)
     places[order] = np.cumsum(new) - 1
-    return tests.take(order[new]), places
+    return order[new], places
+
+
+def _distinct(tests: Tests) -> tuple[Tests, np.ndarray]:
+    """One of each set of equal tests, sorted by design, and each test's place among those.
+
+    Designs come out ascending and distinct. Tests without ties often repeat.
+    """
+    designs = np.sort(tests.designs)
+    # A key for each group would be slow with thousands of them, so there a line's bytes are one key.
+    keys = tuple(designs.T) if designs.shape[1] == 2 else (np.unique(designs, axis=0, return_inverse=True)[1].ravel(),)
+    first, lines = _first_of_each(keys)
+    tests = tests._replace(designs=designs[first], design=lines[tests.design])
+    pattern = np.where(tests.ties.first < tests.ties.last, tests.ties.first, -1)
+    first, places = _first_of_each((tests.statistic, pattern, tests.design))
+    return tests.take(first), places
 
 
 class _Solver:
@@ -50,7 +59,7 @@ class _Solver:
         tests: Tests,
         calibration: Calibration,
         backend: Backend,
-        workers: Workers,
+        workers: Workers | Inline,
         report: Callable[[float], None],
     ) -> None:
         self.tests, self.calibration, self.backend, self.workers = tests, calibration, backend, workers
@@ -71,6 +80,8 @@ class _Solver:
         """Interleaved tasks get equal shares of the dear tests."""
         per_task = max(ROWS_PER_TASK // self.tests.take(chosen).rows().max(initial=1), 1)
         n_tasks = min(TASKS_PER_THREAD * self.workers.count, -(-chosen.size // per_task))
+        if isinstance(self.workers, Inline):
+            n_tasks = min(n_tasks, 1)
         tasks = (self.tests.take(chosen[start::n_tasks]) for start in range(n_tasks))
         out = np.empty(chosen.size)
         for start, result in enumerate(self.workers.map(primitive, tasks)):
@@ -145,7 +156,7 @@ def likely_primitives(sizes: np.ndarray, calibration: Calibration) -> list[str]:
 
 
 def find_pvalues(
-    tests: Tests, calibration: Calibration, backend: Backend, workers: Workers, report: Callable[[float], None]
+    tests: Tests, calibration: Calibration, backend: Backend, workers: Workers | Inline, report: Callable[[float], None]
 ) -> PValues:
     """`report` is told the share of the work done. A NaN statistic gets a NaN p-value."""
     out = PValues.undefined(tests.statistic.size)

@@ -1,19 +1,24 @@
 """The statistic with its p-value."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpuks._calibration.methods import METHOD_NAMES, Calibration, PValues
-from gpuks._calls.results import Result, describe_groups, describe_leaders, describe_methods, to_frame
+from gpuks._calls.results import NOTEBOOK_ROWS, Result, describe_groups, describe_leaders, describe_methods, to_frame
 from gpuks._engine.group_job import Differences, GroupJob
-from gpuks._engine.job import Findings
+from gpuks._engine.job import Findings, Job
+from gpuks._engine.rest_job import RestJob
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
-from gpuks._options import BackendName, Labels, MatrixLike, Method, NanPolicy, Seed
+from gpuks._groups import Contrasts, Groups
+from gpuks._inputs.labels import object_array
+from gpuks._options import BackendName, Compare, Labels, MatrixLike, Method, NanPolicy, Seed, check_choice
 from gpuks._public import public
-from gpuks._selection.rules import rank
+from gpuks._selection.imbalance import why_imbalanced
+from gpuks._selection.rules import evidence, rank
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,13 +38,16 @@ class KSResult(Result):
     method : ndarray of shape (p,)
         "exact", "permutation" or "bound"; "none" where there is no p-value.
     pair : ndarray of shape (p, 2)
-        The labels with the lowest and the highest ECDF at `location`.
+        The labels with the lowest and the highest ECDF at `location`; the first has the higher values there.
+        Under compare="rest", one of them is "rest".
     location : ndarray of shape (p,)
         The smallest value at which the gap is attained.
     feature_names : ndarray of shape (p,)
         The column names, or their numbers.
     groups, group_sizes : ndarray of shape (r,)
     backend : str
+    n_present : ndarray of shape (p,)
+        The number of cells that each column's test rests on. None in a result stored before it was recorded.
     """
 
     statistic: np.ndarray
@@ -52,6 +60,8 @@ class KSResult(Result):
     groups: np.ndarray
     group_sizes: np.ndarray
     backend: str
+    n_present: np.ndarray | None = field(default=None, kw_only=True)
+    _compare: Compare = field(default="pairs", kw_only=True)
 
     def _columns(self) -> dict[str, Any]:
         return {
@@ -63,7 +73,22 @@ class KSResult(Result):
             "lowest_ecdf": self.pair[:, 0],
             "highest_ecdf": self.pair[:, 1],
             "location": self.location,
+            "n_present": self.n_present,
         }
+
+    def _ranking(self) -> np.ndarray:
+        return rank(evidence(self.log10_pvalue) if self._compare == "rest" else self.statistic)
+
+    def _leaders(self) -> tuple[str, np.ndarray]:
+        """A heading, and the columns in the order in which they are printed."""
+        return (
+            "Smallest p-values, with their statistics" if self._compare == "rest" else "Largest statistics",
+            self._ranking(),
+        )
+
+    def _leading_rows(self) -> "pd.DataFrame":
+        rows = self._leaders()[1][:NOTEBOOK_ROWS]
+        return to_frame({name: column[rows] for name, column in self._columns().items() if column is not None})
 
     def to_frame(self) -> "pd.DataFrame":
         """A pandas frame with one row for each feature, in input order."""
@@ -71,24 +96,40 @@ class KSResult(Result):
 
     def _summary(self) -> list[str]:
         lines = [f"{self.statistic.size:,} features; {describe_groups(self.groups, self.group_sizes)}"]
+        if self._compare == "rest":
+            lines.append("Each group is compared with the rest.")
         if untested := np.count_nonzero(np.isnan(self.statistic)):
             lines.append(f"Not tested, for want of values in two groups: {untested:,} features.")
-        lines.append(f"{describe_methods(self.method)} Backend: {self.backend}.")
-        return [
-            *lines,
-            describe_leaders("Largest statistics", self.feature_names, self.statistic, rank(self.statistic)),
-        ]
+        methods = (np.count_nonzero(self.method == name) for name in METHOD_NAMES)
+        lines.append(f"{describe_methods(methods)} Backend: {self.backend}.")
+        heading, order = self._leaders()
+        return [*lines, describe_leaders(heading, self.feature_names, self.statistic, order)]
 
     def __str__(self) -> str:
         return "\n".join(self._summary())
 
 
+def job_for_test(groups: Groups, calibration: Calibration, compare: Compare) -> Job[Differences]:
+    """For two groups the comparisons agree."""
+    if compare == "pairs" or groups.count == 2:
+        return GroupJob(groups, calibration)
+    return RestJob(Contrasts.all_against_rest(groups), replace(calibration, many_contrasts=True))
+
+
+def warn_of_imbalance(groups: np.ndarray, sizes: np.ndarray, compare: Compare, stacklevel: int) -> None:
+    if compare == "pairs" and (reason := why_imbalanced(groups, sizes)):
+        warnings.warn(reason, stacklevel=stacklevel + 1)
+
+
 def ks_result(
-    findings: Findings[Differences], feature_names: np.ndarray, groups: np.ndarray, sizes: np.ndarray
+    findings: Findings[Differences], feature_names: np.ndarray, groups: np.ndarray, sizes: np.ndarray, compare: Compare
 ) -> KSResult:
     found = findings.record
     pvalues = (findings.pvalues or PValues.undefined(found.statistic.size)).reshape(-1)
-    pair = groups[found.pair]
+    labels = groups
+    if found.pair.max() == groups.size:
+        labels = object_array([*groups.tolist(), "all other groups" if "rest" in groups.tolist() else "rest"])
+    pair = labels[found.pair]
     if (untested := np.isnan(found.statistic)).any():
         pair = pair.astype(object)
         pair[untested] = None
@@ -103,6 +144,8 @@ def ks_result(
         groups=groups,
         group_sizes=sizes,
         backend=findings.backend,
+        n_present=found.n_present,
+        _compare=compare,
     )
 
 
@@ -111,6 +154,7 @@ def ks_test(
     X: MatrixLike,
     labels: Labels,
     *,
+    compare: Compare = "pairs",
     method: Method = "auto",
     n_permutations: int = 9999,
     random_state: Seed = 0,
@@ -126,9 +170,13 @@ def ks_test(
     ----------
     X, labels, nan_policy, backend, n_jobs, max_memory, progress
         As in `ks_statistic`.
+    compare : {"pairs", "rest"}
+        "pairs" takes the largest gap between any two groups, whose null is set by the smallest group. "rest" tests
+        each group against all other rows, and reports the smallest p-value times the number of groups, with that
+        comparison's statistic, pair and location. It keeps its power beside small groups.
     method : {"auto", "exact", "permutation", "bound"}
-        "auto" is exact for two groups and for a few small ones. Otherwise it permutes, and continues
-        below 1 / (n_permutations + 1) with a proven upper bound.
+        "auto" is exact for two groups and for a few small ones. Otherwise it permutes, and reports a proven
+        upper bound where that is at most 50 / (n_permutations + 1).
     n_permutations : int
         The most permutations for a column. It stops sooner once 400 have reached its statistic.
     random_state : int, numpy.random.Generator or None
@@ -145,7 +193,9 @@ def ks_test(
     >>> ks_test([1, 2, 3, 4, 5, 6], list("aaabbb")).pvalue.round(6)
     array([0.1])
     """
+    check_choice("compare", compare, Compare)
     calibration = Calibration.checked(method, n_permutations, random_state)
     study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress))
-    findings = study.run(GroupJob(study.groups, calibration))
-    return ks_result(findings, study.matrix.feature_names, study.labels, study.groups.sizes)
+    findings = study.run(job_for_test(study.groups, calibration, compare))
+    warn_of_imbalance(study.labels, study.groups.sizes, compare, stacklevel=2)
+    return ks_result(findings, study.matrix.feature_names, study.labels, study.groups.sizes, compare)

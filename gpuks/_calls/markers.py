@@ -1,12 +1,13 @@
 """Each group against the rest, or against a reference group."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpuks._calibration.methods import METHOD_NAMES, Calibration
-from gpuks._calls.results import SHOWN, Result, describe_methods, to_frame
+from gpuks._calls.results import NOTEBOOK_ROWS, SHOWN, Result, describe_methods, shown, to_frame
 from gpuks._engine.contrast_job import Contrasted, ContrastJob
 from gpuks._engine.job import Findings
 from gpuks._engine.settings import Settings
@@ -21,6 +22,29 @@ if TYPE_CHECKING:
     import pandas as pd
 
 SHOWN_GROUPS = 12
+
+
+class _MethodNames:
+    """A field that is held as codes, and becomes text only when it is read."""
+
+    def __get__(self, result: Any, owner: Any = None) -> Any:
+        if result is None:
+            return self
+        if vars(result)["method"].dtype.kind != "U":
+            vars(result)["method"] = METHOD_NAMES[vars(result)["method"]]
+            result.__post_init__()
+        return vars(result)["method"]
+
+    def __set__(self, result: Any, codes: np.ndarray) -> None:
+        vars(result)["method"] = codes
+
+
+def _categorical(names: np.ndarray, places: np.ndarray) -> "pd.Categorical":
+    """Names may repeat."""
+    import pandas as pd
+
+    codes, distinct = pd.factorize(names)
+    return pd.Categorical.from_codes(codes.astype(np.int32)[places].ravel(), pd.Index(distinct, tupleize_cols=False))
 
 
 @public
@@ -42,6 +66,8 @@ class MarkersResult(Result):
     reference : label or None
     feature_names : ndarray of shape (p,)
     backend : str
+    n_present : ndarray of shape (g, p)
+        The number of values that the group has in each column. None in a result stored before it was recorded.
     """
 
     groups: np.ndarray
@@ -55,43 +81,86 @@ class MarkersResult(Result):
     reference: Any
     feature_names: np.ndarray
     backend: str
+    n_present: np.ndarray | None = field(default=None, kw_only=True)
+
+    def _method_codes(self, line: Any) -> np.ndarray:
+        held = vars(self)["method"][line]
+        if held.dtype.kind == "U":
+            return np.select([held == name for name in METHOD_NAMES], range(METHOD_NAMES.size)).astype(np.uint8)
+        return held
+
+    def _order(self, line: int) -> np.ndarray:
+        """A group's columns, from the one in which it is highest to that in which it is lowest."""
+        return rank(self.sign[line] * self.statistic[line])
+
+    def _rows(self, lines: np.ndarray, columns: np.ndarray, places: Any) -> "pd.DataFrame":
+        """`places` picks from an array what `lines` and `columns` do, which broadcast together."""
+        lines, columns = np.broadcast_arrays(lines, columns)
+        numbers = ("statistic", "sign", "pvalue", "adjusted_pvalue", "log10_pvalue")
+        table = {
+            "group": _categorical(self.groups, lines),
+            "feature": _categorical(self.feature_names, columns),
+            **{name: getattr(self, name)[places].flatten() for name in numbers},
+            "method": _categorical(METHOD_NAMES, self._method_codes(places)),
+            "n_present": None if self.n_present is None else self.n_present[places].flatten(),
+        }
+        return to_frame(table, copy=False)
+
+    def _ranked_rows(self, lines: range, count: int | None = None) -> "pd.DataFrame":
+        """The table of these groups, each with its first columns in `_order`."""
+        places = np.array(lines)[:, None], np.stack([self._order(line)[:count] for line in lines])
+        return self._rows(*places, places)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A pandas frame with one row for each group and feature."""
-        fields = ("statistic", "sign", "pvalue", "adjusted_pvalue", "log10_pvalue", "method")
-        n_groups, n_features = self.statistic.shape
-        keys = {"group": np.repeat(self.groups, n_features), "feature": np.tile(self.feature_names, n_groups)}
-        return to_frame(keys | {name: getattr(self, name).ravel() for name in fields})
+        """A pandas frame with one row for each group and feature. Those two and the method are categorical."""
+        return self._rows(np.arange(self.groups.size)[:, None], np.arange(self.feature_names.size), ...)
+
+    def _leading_rows(self) -> "pd.DataFrame":
+        count = min(self.groups.size, SHOWN_GROUPS)
+        return self._ranked_rows(range(count), -(-NOTEBOOK_ROWS // count))
 
     def __str__(self) -> str:
-        against = "the rest" if self.reference is None else repr(self.reference)
+        against = "the rest" if self.reference is None else shown(repr(self.reference))
+        methods = sum(
+            np.bincount(self._method_codes(line), minlength=METHOD_NAMES.size) for line in range(self.groups.size)
+        )
         lines = [
             f"{self.feature_names.size:,} features; {self.groups.size:,} groups, each against {against}.",
-            f"{describe_methods(self.method)} Backend: {self.backend}.",
+            f"{describe_methods(np.asarray(methods))} Backend: {self.backend}.",
         ]
-        for group, size, score in zip(
-            self.groups[:SHOWN_GROUPS], self.group_sizes, self.sign * self.statistic, strict=False
-        ):
-            higher = ", ".join(str(self.feature_names[j]) for j in rank(score)[:SHOWN] if score[j] > 0)
-            lines.append(f"{group} ({size:,} rows) is highest in: {higher or 'none'}")
-        return "\n".join(lines + ["..."] * (self.groups.size > SHOWN_GROUPS))
+        for line, group in enumerate(self.groups[:SHOWN_GROUPS]):
+            higher = ", ".join(
+                shown(self.feature_names[j]) for j in self._order(line)[:SHOWN] if self.sign[line, j] > 0
+            )
+            lines.append(f"{shown(group)} ({self.group_sizes[line]:,} rows) is highest in: {higher or 'none'}")
+        if self.groups.size > SHOWN_GROUPS:
+            lines.append(f"... and {self.groups.size - SHOWN_GROUPS:,} more groups")
+        return "\n".join(lines)
 
 
-def code_of(study: Study, label: Any, role: str) -> int:
+MarkersResult.method = _MethodNames()  # type: ignore[assignment, misc]
+
+
+def codes_of(study: Study, labels: Iterable[Any], role: str) -> list[int]:
     """A group may also be named by its text, as on the command line and in scanpy."""
     known = study.labels.tolist()
-    for candidates, wanted in ((known, label), ([str(each) for each in known], str(label))):
-        if wanted in candidates:
-            return candidates.index(wanted)
-    shown = ", ".join(map(repr, known[:SHOWN_GROUPS])) + ", ..." * (len(known) > SHOWN_GROUPS)
-    raise ValueError(f"{role} {label!r} is not among the labels, which are {shown}")
+    by_label = {label: code for code, label in enumerate(known)}
+    by_text = {str(label): code for label, code in reversed(by_label.items())}
+    codes = []
+    for label in labels:
+        code = by_label.get(label) if isinstance(label, Hashable) else None
+        if code is None and (code := by_text.get(str(label))) is None:
+            listed = ", ".join(map(repr, known[:SHOWN_GROUPS])) + (", ..." if len(known) > SHOWN_GROUPS else "")
+            raise ValueError(f"{role} {label!r} is not among the labels, which are {listed}")
+        codes.append(code)
+    return codes
 
 
 def choose_contrasts(study: Study, groups: Any, reference: Any) -> Contrasts:
-    against = None if reference is None else code_of(study, reference, "the reference")
+    against = None if reference is None else codes_of(study, [reference], "the reference")[0]
     if isinstance(groups, str) or not (groups is None or hasattr(groups, "__iter__")):
         groups = [groups]
-    wanted = range(study.groups.count) if groups is None else [code_of(study, each, "the group") for each in groups]
+    wanted = range(study.groups.count) if groups is None else codes_of(study, groups, "the group")
     codes = [code for code in dict.fromkeys(wanted) if code != against]
     if not codes:
         raise ValueError("groups names no group to test, apart from the reference")
@@ -101,17 +170,23 @@ def choose_contrasts(study: Study, groups: Any, reference: Any) -> Contrasts:
 def markers_result(
     study: Study, findings: Findings[Contrasted], contrasts: Contrasts, correction: str
 ) -> MarkersResult:
-    gaps, pvalues = findings.record.gaps, findings.pvalues
+    """Takes over the findings' arrays."""
+    found, pvalues = findings.record, findings.pvalues
     assert pvalues is not None
+    sizes, adjusted = study.groups.sizes[contrasts.tested], np.empty(pvalues.pvalue.T.shape)
+    for line, pvalue in zip(adjusted, pvalues.pvalue.T, strict=True):
+        line[:] = corrections.adjust(pvalue, correction)
+    n_present = np.broadcast_to(sizes[:, None].astype(np.int32), adjusted.shape)
     return MarkersResult(
         groups=study.labels[contrasts.tested],
-        group_sizes=study.groups.sizes[contrasts.tested],
-        statistic=gaps.statistic.T,
-        sign=gaps.sign.T,
+        group_sizes=sizes,
+        statistic=found.statistic.T,
+        sign=found.sign.T,
         pvalue=pvalues.pvalue.T,
-        log10_pvalue=pvalues.log10_pvalue().T,
-        method=METHOD_NAMES[pvalues.method.T],
-        adjusted_pvalue=np.stack([corrections.adjust(line, correction) for line in pvalues.pvalue.T]),
+        log10_pvalue=pvalues.log10_pvalue(in_place=True).T,
+        method=pvalues.method.T,
+        adjusted_pvalue=adjusted,
+        n_present=n_present if found.sizes is None else found.sizes.T[contrasts.tested],
         reference=None if contrasts.reference is None else study.labels.item(contrasts.reference),
         feature_names=study.matrix.feature_names,
         backend=findings.backend,

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import html
+import re
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from gpuks._calibration.methods import METHOD_NAMES
 
 if TYPE_CHECKING:
     import pandas as pd
 
 SHOWN = 5
+NOTEBOOK_ROWS = 10
 
 
 class Result:
@@ -21,28 +27,49 @@ class Result:
                 value.flags.writeable = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """A field that an earlier release lacked keeps its class's default."""
         vars(self).update(state)
         self.__post_init__()
 
     def __repr__(self) -> str:
         return str(self)
 
+    def _leading_rows(self) -> pd.DataFrame | None:
+        """The table that a notebook shows under the summary."""
+        return None
+
+    def _repr_html_(self) -> str:
+        summary, table = f"<pre>{html.escape(str(self))}</pre>", self._leading_rows()
+        if table is None:
+            return summary
+        return summary + table.map(lambda cell: f"{cell:.3g}" if isinstance(cell, float) else shown(cell)).to_html(
+            index=False
+        )
+
+
+def shown(name: object) -> str:
+    """A name on one line, without the characters by which it could drive a terminal."""
+    return re.sub(
+        r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]", lambda found: ascii(found[0])[1:-1], str(name)
+    )
+
 
 def describe_groups(groups: np.ndarray, sizes: np.ndarray) -> str:
-    shown = ", ".join(f"{group} ({size:,})" for group, size in zip(groups[:6], sizes, strict=False))
-    return f"{sizes.sum():,} rows in {groups.size:,} groups: {shown}{', ...' if groups.size > 6 else ''}"
+    listed = ", ".join(f"{shown(group)} ({size:,})" for group, size in zip(groups[:6], sizes, strict=False))
+    return f"{sizes.sum():,} rows in {groups.size:,} groups: {listed}{', ...' if groups.size > 6 else ''}"
 
 
-def describe_methods(method: np.ndarray) -> str:
-    counts = ((name, np.count_nonzero(method == name)) for name in ("exact", "permutation", "bound"))
-    return "P-values: " + (", ".join(f"{count:,} {name}" for name, count in counts if count) or "none") + "."
+def describe_methods(counts: Iterable[Any]) -> str:
+    """From the number of tests with each method code."""
+    named = [f"{count:,} {name}" for name, count in zip(METHOD_NAMES, counts, strict=False) if count and name != "none"]
+    return f"P-values: {', '.join(named) or 'none'}."
 
 
 def describe_leaders(what: str, names: np.ndarray, scores: np.ndarray, ranking: np.ndarray) -> str:
-    return f"{what}: " + ", ".join(f"{names[j]} ({scores[j]:.3g})" for j in ranking[:SHOWN])
+    return f"{what}: " + ", ".join(f"{shown(names[j])} ({scores[j]:.3g})" for j in ranking[:SHOWN])
 
 
-def to_frame(columns: dict[str, Any]) -> pd.DataFrame:
+def to_frame(columns: dict[str, Any], copy: bool = True) -> pd.DataFrame:
     import pandas as pd
 
-    return pd.DataFrame(columns)
+    return pd.DataFrame({name: column for name, column in columns.items() if column is not None}, copy=copy)

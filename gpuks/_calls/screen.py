@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuks._calibration import maxt
 from gpuks._calibration.methods import Calibration
-from gpuks._calls.ks_test import KSResult, ks_result
+from gpuks._calls.ks_test import KSResult, job_for_test, ks_result, warn_of_imbalance
+from gpuks._calls.results import SHOWN, shown
 from gpuks._engine.group_job import Differences, GroupJob
-from gpuks._engine.job import Findings
+from gpuks._engine.job import Findings, Job
 from gpuks._engine.scan import scan
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
@@ -20,6 +20,7 @@ from gpuks._inputs.matrix import read_matrix
 from gpuks._inputs.take import as_two_dimensional, column_names, take_columns
 from gpuks._options import (
     BackendName,
+    Compare,
     Correction,
     Labels,
     MatrixLike,
@@ -29,8 +30,9 @@ from gpuks._options import (
     Threshold,
 )
 from gpuks._public import public
+from gpuks._selection import maxt_rule
 from gpuks._selection.power import Screened, why_hopeless
-from gpuks._selection.rules import Rule, rank
+from gpuks._selection.rules import Rule, evidence, rank
 
 
 @public
@@ -41,13 +43,13 @@ class ScreenResult(KSResult):
     Attributes
     ----------
     adjusted_pvalue : ndarray of shape (p,)
-        Like `pvalue`, all NaN under a threshold or `top_k`.
+        All NaN under a threshold or `top_k`.
     selected : ndarray of int
         The kept columns, ascending.
     threshold : float or None
         The number that a kept statistic exceeds; None under the other rules.
     ranking : ndarray of shape (p,)
-        Columns by falling statistic, ties by index.
+        Columns by falling statistic, or under compare="rest" by rising p-value; ties by index.
     """
 
     adjusted_pvalue: np.ndarray
@@ -64,8 +66,23 @@ class ScreenResult(KSResult):
         }
         return {**dict(first[:3]), **own, "rank": np.argsort(self.ranking) + 1, **dict(first[3:])}
 
+    def _leaders(self) -> tuple[str, np.ndarray]:
+        heading, kept = super()._leaders()[0], np.isin(self.ranking, self.selected)
+        if kept[: self.selected.size].all():
+            return heading, self.ranking
+        return f"{heading}, kept features first", np.r_[self.ranking[kept], self.ranking[~kept]]
+
     def _summary(self) -> list[str]:
-        return [self._verdict, *super()._summary()]
+        *lines, leaders = super()._summary()
+        top = self.ranking[:SHOWN]
+        if self.n_present is not None:
+            thin = top[~np.isin(top, self.selected) & (2 * self.n_present[top] <= self.group_sizes.sum())]
+            named = [
+                f"{shown(self.feature_names[j])} ({self.n_present[j]:,} values)" for j in thin if self.statistic[j] > 0
+            ]
+            if named:
+                lines.append(f"Ranked high, but not kept, on few values: {', '.join(named)}.")
+        return [self._verdict, *lines, leaders]
 
     def transform(self, X: Any) -> Any:
         """The selected columns of `X`, in the same kind of container: the paper's reduced matrix.
@@ -85,9 +102,15 @@ class ScreenResult(KSResult):
         return take_columns(X, self.selected.copy())
 
 
-def job_for(study: Study, rule: Rule, calibration: Calibration) -> GroupJob:
+def pairs_job(groups: Groups, rule: Rule, calibration: Calibration) -> GroupJob:
     n_replicates = calibration.n_permutations if rule.uses_maxt else 0
-    return GroupJob(study.groups, calibration if rule.uses_pvalues else None, n_replicates, calibration.seed)
+    return GroupJob(groups, calibration if rule.uses_pvalues else None, n_replicates, calibration.seed)
+
+
+def job_for(groups: Groups, rule: Rule, calibration: Calibration) -> Job[Differences]:
+    return (
+        pairs_job(groups, rule, calibration) if rule.compare == "pairs" else job_for_test(groups, calibration, "rest")
+    )
 
 
 def cutoff_for(rule: Rule, found: Differences, n_groups: int) -> float | None:
@@ -97,19 +120,21 @@ def cutoff_for(rule: Rule, found: Differences, n_groups: int) -> float | None:
     return rule.cutoff(int(smallest), n_groups, max(int(tested.sum()), 1))
 
 
-def adjusted_pvalues(findings: Findings[Differences], rule: Rule, n_permutations: int) -> np.ndarray:
-    statistic = findings.record.statistic
-    if findings.rises:
-        return maxt.adjusted_pvalues(statistic, maxt.join(findings.rises), n_permutations)
-    if rule.uses_maxt or findings.pvalues is None:
-        return np.full(statistic.size, np.nan)
-    return rule.adjust(findings.pvalues.pvalue.ravel())
+def adjusted_pvalues(findings: Findings[Differences], groups: Groups, rule: Rule, n_permutations: int) -> np.ndarray:
+    found = findings.record
+    if findings.pvalues is None or not rule.uses_pvalues:
+        return np.full(found.statistic.size, np.nan)
+    pvalue = findings.pvalues.pvalue.ravel()
+    if rule.uses_maxt:
+        complete = found.n_present == groups.sizes.sum()
+        return maxt_rule.step_down(found.statistic, pvalue, complete, findings.rises, n_permutations)
+    return rule.adjust(pvalue)
 
 
-def _separated_pvalue(sizes: np.ndarray, calibration: Calibration, backend: str) -> float:
-    """Of a column without ties whose groups do not overlap."""
-    labels = np.repeat(np.arange(sizes.size), sizes)
-    job = GroupJob(Groups(labels.astype(np.uint16), sizes.size), calibration)
+def _separated_pvalue(sizes: np.ndarray, calibration: Calibration, compare: Compare, backend: str) -> float:
+    """Of a column without ties whose groups do not overlap, with the largest at one end."""
+    labels = np.repeat(np.arange(sizes.size), np.sort(sizes)[::-1])
+    job = job_for_test(Groups(labels.astype(np.uint16), sizes.size), calibration, compare)
     settings = Settings(backend="numpy" if backend == "numpy" else "cpu", progress=False)
     pvalues = scan(read_matrix(np.arange(labels.size, dtype=float)), job, settings).pvalues
     assert pvalues is not None
@@ -119,22 +144,29 @@ def _separated_pvalue(sizes: np.ndarray, calibration: Calibration, backend: str)
 def select(
     result: KSResult, adjusted: np.ndarray, rule: Rule, calibration: Calibration, cutoff: float | None
 ) -> ScreenResult:
-    selected = np.flatnonzero(rule.keeps(result.statistic, adjusted, cutoff))
+    score = evidence(result.log10_pvalue) if rule.compare == "rest" else result.statistic
+    selected = np.flatnonzero(rule.keeps(score, adjusted, cutoff))
     n_tested = int(np.count_nonzero(result.statistic >= 0))
     screened = Screened(result.groups, result.group_sizes, n_tested, result.pvalue, cutoff)
-    separated = partial(_separated_pvalue, result.group_sizes, calibration, result.backend)
+    separated = partial(_separated_pvalue, result.group_sizes, calibration, rule.compare, result.backend)
     if selected.size == 0 and (reason := why_hopeless(screened, rule, calibration, separated)):
         warnings.warn(f"no column can be selected: {reason}", stacklevel=3)
+    if selected.size < n_tested:
+        warn_of_imbalance(result.groups, result.group_sizes, rule.compare, stacklevel=3)
     verdict = (
         f"Kept {selected.size:,} of {result.statistic.size:,} features ({rule.describe(cutoff)}).\n"
         + rule.false_keeps(selected.size, n_tested, result.group_sizes, cutoff)
     )
+    if rule.uses_maxt and result.n_present is not None:
+        incomplete = np.count_nonzero((result.statistic >= 0) & (result.n_present < result.group_sizes.sum()))
+        if incomplete:
+            verdict += f" Features with missing cells ({incomplete:,}) get their share of the level through Holm."
     return ScreenResult(
         **vars(result),
         adjusted_pvalue=adjusted,
         selected=selected,
         threshold=cutoff,
-        ranking=rank(result.statistic),
+        ranking=rank(score),
         _verdict=verdict,
     )
 
@@ -144,6 +176,7 @@ def screen(
     X: MatrixLike,
     labels: Labels,
     *,
+    compare: Compare = "pairs",
     alpha: float = 0.05,
     correction: Correction = "bh",
     threshold: Threshold = None,
@@ -162,17 +195,19 @@ def screen(
 
     Parameters
     ----------
-    X, labels, method, n_permutations, random_state, nan_policy, backend, n_jobs, max_memory, progress
+    X, labels, compare, method, n_permutations, random_state, nan_policy, backend, n_jobs, max_memory, progress
         As in `ks_test`.
     alpha : float
         A column is kept if its adjusted p-value is at most this.
     correction : {"bh", "by", "holm", "bonferroni", "maxt", "none"}
-        "bh" and "by" control the false discovery rate, and the next three the familywise error.
+        "bh" and "by" control the false discovery rate, and the next three the familywise error. Under "maxt",
+        columns with missing cells get their share of the level through Holm.
     threshold : float or "dkw", optional
         Keep the columns whose statistic is strictly above this, and skip the p-values. "dkw" is
         `bounds.uniform_radius` at eta = `alpha`.
     top_k : int, optional
-        Keep the columns with the largest statistics, and skip the p-values.
+        Keep the columns with the largest statistics, and skip the p-values. Under compare="rest", those with
+        the smallest p-values.
     label_error : float
         The share of each group that may be mislabelled; it widens the "dkw" threshold.
 
@@ -189,11 +224,11 @@ def screen(
     >>> result.selected, result.transform(X).shape
     (array([7]), (200, 1))
     """
-    rule = Rule.checked(alpha, correction, threshold, top_k, label_error)
+    rule = Rule.checked(alpha, correction, threshold, top_k, label_error, compare)
     calibration = Calibration.checked(method, n_permutations, random_state)
     study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress))
-    findings = study.run(job_for(study, rule, calibration))
-    adjusted = adjusted_pvalues(findings, rule, calibration.n_permutations)
+    findings = study.run(job_for(study.groups, rule, calibration))
+    adjusted = adjusted_pvalues(findings, study.groups, rule, calibration.n_permutations)
     cutoff = cutoff_for(rule, findings.record, study.groups.count)
-    result = ks_result(findings, study.matrix.feature_names, study.labels, study.groups.sizes)
+    result = ks_result(findings, study.matrix.feature_names, study.labels, study.groups.sizes, compare)
     return select(result, adjusted, rule, calibration, cutoff)

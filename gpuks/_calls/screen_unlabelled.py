@@ -20,6 +20,7 @@ from gpuks._inputs.matrix import read_matrix
 from gpuks._inputs.take import take_columns
 from gpuks._options import (
     BackendName,
+    Compare,
     Correction,
     MatrixLike,
     Method,
@@ -93,14 +94,14 @@ def _fold_studies(
 def _screen_folds(
     studies: Iterator[tuple[np.ndarray, Study]], width: int, rule: Rule, calibration: Calibration
 ) -> tuple[Findings[Differences], np.ndarray]:
-    """The findings in input column order, and the p-values as adjusted within each fold."""
+    """The findings in input column order, and the p-values as adjusted within each fold. In a pair, -1 is the rest."""
     tested, parts, adjusted = [], [], []
     for columns, study in studies:
-        findings = study.run(job_for(study, rule, calibration))
+        findings = study.run(job_for(study.groups, rule, calibration))
         tested.append(columns)
-        adjusted.append(adjusted_pvalues(findings, rule, calibration.n_permutations))
-        record = findings.record._replace(pair=study.labels[findings.record.pair])
-        parts.append(Findings(record, findings.pvalues, findings.backend))
+        adjusted.append(adjusted_pvalues(findings, study.groups, rule, calibration.n_permutations))
+        record = findings.record._replace(pair=np.r_[study.labels, -1][findings.record.pair])
+        parts.append(Findings(record, findings.pvalues and findings.pvalues.reshape(-1), findings.backend))
 
     def in_order(array: np.ndarray) -> np.ndarray:
         out = np.full((width, *array.shape[1:]), 0 if array.dtype.kind in "iu" else np.nan, array.dtype)
@@ -120,6 +121,7 @@ def screen_unlabelled(
     *,
     n_folds: int = 5,
     pilot_fraction: float = 0.5,
+    compare: Compare = "pairs",
     alpha: float = 0.05,
     correction: Correction = "bh",
     threshold: Threshold = None,
@@ -165,7 +167,7 @@ def screen_unlabelled(
     >>> screen_unlabelled(X, 2, correction="holm").selected
     array([0, 1, 2, 3, 4, 5])
     """
-    rule = Rule.checked(alpha, correction, threshold, top_k, label_error)
+    rule = Rule.checked(alpha, correction, threshold, top_k, label_error, compare)
     calibration = Calibration.checked(method, n_permutations, random_state)
     settings, matrix = Settings(nan_policy, backend, n_jobs, max_memory, progress), read_matrix(X)
     (n, p), rng = matrix.shape, np.random.default_rng(calibration.seed)
@@ -181,10 +183,11 @@ def screen_unlabelled(
     )
     findings, within_folds = _screen_folds(_fold_studies(X, labels, pilot, fold, settings), p, rule, calibration)
     sizes = np.maximum(np.bincount(labels.ravel()) / len(labels), 1).round().astype(np.int64)
-    result = ks_result(findings, matrix.feature_names, np.arange(sizes.size), sizes)
+    findings.record.pair[findings.record.pair < 0] = sizes.size
+    result = ks_result(findings, matrix.feature_names, np.arange(sizes.size), sizes, compare)
     if rule.uses_maxt:
         adjusted = np.minimum(within_folds * len(labels), 1)
     else:
-        adjusted = adjusted_pvalues(findings, rule, calibration.n_permutations)
+        adjusted = rule.adjust(result.pvalue) if rule.uses_pvalues else within_folds
     screened = select(result, adjusted, rule, calibration, cutoff_for(rule, findings.record, sizes.size))
     return UnlabelledResult(**vars(screened), test_rows=np.flatnonzero(~pilot), fold=fold, labels=labels)

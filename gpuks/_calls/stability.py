@@ -1,5 +1,6 @@
 """How often each column survives the screen when rows are resampled within their groups."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -8,16 +9,31 @@ import numpy as np
 from gpuks import bounds
 from gpuks._calibration import maxt
 from gpuks._calibration.methods import Calibration
-from gpuks._calls.results import Result, describe_leaders, to_frame
-from gpuks._calls.screen import cutoff_for, job_for
+from gpuks._calls.ks_test import warn_of_imbalance
+from gpuks._calls.results import NOTEBOOK_ROWS, Result, describe_leaders, to_frame
+from gpuks._calls.screen import cutoff_for, pairs_job
 from gpuks._engine.bootstrap_job import BootstrapJob, Resampled
-from gpuks._engine.job import Findings
+from gpuks._engine.job import Findings, Job
+from gpuks._engine.rest_job import RestBootstrapJob
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
+from gpuks._groups import Contrasts, Groups
 from gpuks._limits import MAX_BOOTSTRAPS
-from gpuks._options import BackendName, Correction, Labels, MatrixLike, Method, NanPolicy, Seed, Threshold, check_count
+from gpuks._options import (
+    BackendName,
+    Compare,
+    Correction,
+    Labels,
+    MatrixLike,
+    Method,
+    NanPolicy,
+    Seed,
+    Threshold,
+    check_count,
+)
 from gpuks._public import public
-from gpuks._selection.rules import Rule, rank
+from gpuks._selection import maxt_rule
+from gpuks._selection.rules import Rule, evidence, rank
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,6 +77,9 @@ class StabilityResult(Result):
         own = {"frequency": self.frequency, "rank": np.argsort(self.ranking) + 1}
         return to_frame({"feature": self.feature_names, "statistic": self.statistic, **own})
 
+    def _leading_rows(self) -> "pd.DataFrame":
+        return self.to_frame().iloc[self.ranking[:NOTEBOOK_ROWS]]
+
     def __str__(self) -> str:
         return (
             f"Selection frequencies of {self.frequency.size:,} features in {self.n_bootstraps:,} bootstrap "
@@ -70,21 +89,36 @@ class StabilityResult(Result):
         )
 
 
-def _times_selected(findings: Findings[Resampled], rule: Rule, cutoff: float | None, n_permutations: int) -> np.ndarray:
-    _, statistics, times_above = findings.record
-    if statistics is None:
-        assert times_above is not None
-        return times_above
-    if rule.uses_maxt:
-        if not findings.rises:
-            return np.zeros(len(statistics))
-        adjusted = maxt.single_step_pvalues(statistics, maxt.join(findings.rises), n_permutations)
-        return np.count_nonzero((adjusted <= rule.alpha) & (statistics >= 0), axis=1)
-    times = np.zeros(len(statistics), np.int64)
-    for b, statistic in enumerate(statistics.T):
-        adjusted = statistic if findings.pvalues is None else rule.adjust(findings.pvalues.pvalue[:, b])
-        times += rule.keeps(statistic, adjusted, cutoff)
-    return times
+def _job(study: Study, rule: Rule, calibration: Calibration, count: int) -> Job[Resampled]:
+    groups, may_miss = study.groups, study.settings.allow_missing
+    if rule.compare == "rest":
+        many = replace(calibration, many_contrasts=groups.count > 2)
+        return RestBootstrapJob(Contrasts.all_against_rest(groups), many, count)
+    original = pairs_job(groups, rule, calibration)
+    if rule.uses_maxt and not may_miss:
+        original = replace(original, calibration=None)
+    # The DKW radius is known in advance unless cells may be missing.
+    if rule.threshold == "dkw" and may_miss:
+        return BootstrapJob(original, count, None)
+    return BootstrapJob(original, count, rule.cutoff(int(groups.sizes.min()), groups.count, study.matrix.shape[1]))
+
+
+def _selections(
+    findings: Findings[Resampled], groups: Groups, rule: Rule, cutoff: float | None, n_permutations: int
+) -> Iterator[np.ndarray]:
+    """Whether each column is kept, replicate by replicate."""
+    (observed, scores, _), pvalues = findings.record, findings.pvalues
+    if scores is None:
+        assert pvalues is not None
+        scores = evidence(pvalues.log10_pvalue())
+    complete, maxima = observed.n_present == groups.sizes.sum(), maxt.permuted_maxima(findings.rises, n_permutations)
+    for b, score in enumerate(scores.T):
+        adjusted = np.full(score.size, np.nan) if pvalues is None else pvalues.pvalue[:, b]
+        if rule.uses_maxt:
+            adjusted = maxt_rule.single_step(score, adjusted, complete, maxima)
+        elif rule.uses_pvalues:
+            adjusted = rule.adjust(adjusted)
+        yield rule.keeps(score, adjusted, cutoff)
 
 
 @public
@@ -93,6 +127,7 @@ def stability(
     labels: Labels,
     *,
     n_bootstraps: int = 200,
+    compare: Compare = "pairs",
     alpha: float = 0.05,
     correction: Correction = "bh",
     threshold: Threshold = None,
@@ -131,18 +166,16 @@ def stability(
     array([0., 0., 1.])
     """
     count = check_count("n_bootstraps", n_bootstraps, MAX_BOOTSTRAPS)
-    rule = Rule.checked(alpha, correction, threshold, top_k, label_error)
+    rule = Rule.checked(alpha, correction, threshold, top_k, label_error, compare)
     calibration = Calibration.checked(method, n_permutations, random_state)
     study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress))
-    groups = study.groups
-    # The DKW radius is known in advance unless cells may be missing.
-    known = threshold != "dkw" or not study.settings.allow_missing
-    threshold = rule.cutoff(int(groups.sizes.min()), groups.count, study.matrix.shape[1]) if known else None
-    original = job_for(study, rule, calibration)
-    if rule.uses_maxt:
-        original = replace(original, calibration=None)
-    findings = study.run(BootstrapJob(original, count, threshold))
-    cutoff = cutoff_for(rule, findings.record.observed, groups.count)
-    frequency = _times_selected(findings, rule, cutoff, calibration.n_permutations) / count
+    groups, findings = study.groups, study.run(_job(study, rule, calibration, count))
+    cutoff, times = cutoff_for(rule, findings.record.observed, groups.count), findings.record.times_above
+    if times is None:
+        times = sum(
+            _selections(findings, groups, rule, cutoff, calibration.n_permutations), np.zeros(study.matrix.shape[1])
+        )
+    frequency = times / count
+    warn_of_imbalance(study.labels, groups.sizes, compare, stacklevel=2)
     statistic, names = findings.record.observed.statistic, study.matrix.feature_names
     return StabilityResult(frequency, rank(frequency), statistic, names, count, findings.backend, rule.describe(cutoff))

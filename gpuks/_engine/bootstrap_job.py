@@ -13,8 +13,13 @@ from gpuks._engine.job import Block, Measured
 
 class Resampled(NamedTuple):
     observed: Differences
-    statistic: np.ndarray | None  # (columns, replicates), unless the job has a threshold
+    statistic: np.ndarray | None  # (columns, replicates), unless a threshold or the p-values say all
     times_above: np.ndarray | None  # (columns,), if it has
+
+
+def bootstrap_seed(seed: int) -> int:
+    """The complement keeps the bootstrap's draws apart from the permutations'."""
+    return seed ^ (2**64 - 1)
 
 
 @dataclass(frozen=True)
@@ -44,13 +49,16 @@ class BootstrapJob:
     def measure(self, block: Block) -> Measured[Resampled]:
         original = self.original.measure(block)
         observed, tests = original.record, original.tests
-        # The complement keeps the bootstrap's draws apart from the permutations'.
-        replicates = Replicates("bootstrap", self.original.groups, self.original.seed ^ (2**64 - 1), self.n_bootstraps)
+        replicates = Replicates(
+            "bootstrap", self.original.groups, bootstrap_seed(self.original.seed), self.n_bootstraps
+        )
         statistic = block.sorted.replicate_statistics(replicates)
         statistic[np.isnan(observed.statistic)] = np.nan
         if self.threshold is not None:
             return Measured(Resampled(observed, None, np.count_nonzero(statistic > self.threshold, axis=1)))
         if tests is not None:
+            # Under maxT, a complete column needs no p-values of its own.
+            by_maxt = (observed.n_present == self.original.groups.sizes.sum()) & (self.original.n_replicates > 0)
             columns = np.repeat(np.arange(len(statistic)), self.n_bootstraps)
-            tests = tests.take(columns)._replace(statistic=statistic.ravel())
+            tests = tests.take(columns)._replace(statistic=np.where(by_maxt[:, None], np.nan, statistic).ravel())
         return Measured(Resampled(observed, statistic, None), tests, original.rises)

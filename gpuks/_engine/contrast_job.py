@@ -1,4 +1,4 @@
-"""Each group against the rest or a reference, with its test."""
+"""Each group against the rest or a reference, with its test. A block's p-values are found while it is at hand."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,42 +12,60 @@ from gpuks._groups import Contrasts
 
 
 class Contrasted(NamedTuple):
-    gaps: ContrastGaps
+    statistic: np.ndarray  # (columns, contrasts), as is `sign`
+    sign: np.ndarray
+    sizes: np.ndarray | None  # (columns, groups) int32, if cells may be missing
     totals: GroupTotals | None
 
 
+def contrast_tests(contrasts: Contrasts, gaps: ContrastGaps, ties: TiePatterns) -> Tests:
+    sizes = contrasts.groups.sizes[None] if gaps.sizes is None else gaps.sizes
+    own = sizes[:, contrasts.tested]
+    if contrasts.reference is None:
+        other = sizes.sum(axis=1, keepdims=True) - own
+    else:
+        other = np.broadcast_to(sizes[:, [contrasts.reference]], own.shape)
+    designs = np.column_stack([own.ravel(), other.ravel()])
+    return Tests(gaps.statistic.ravel(), designs, np.arange(gaps.statistic.size) % own.size, ties)
+
+
 @dataclass(frozen=True)
-class ContrastJob:
+class ContrastWork:
+    """What the jobs on contrasts have in common."""
+
     contrasts: Contrasts
     calibration: Calibration
-    with_totals: bool = False
 
-    n_replicates = 0
+    cell_bytes = 32
+
+    @property
+    def n_replicates(self) -> int:
+        return 0
 
     @property
     def test_sizes(self) -> np.ndarray:
-        return self.contrasts.as_two_groups(self.contrasts.tested[0]).sizes
+        return np.sort(self.contrasts.groups.sizes)[[0, -1]]
 
     @property
     def column_bytes(self) -> int:
-        return 96 * self.contrasts.tested.size + 24 * self.contrasts.groups.count
+        return 320 * self.contrasts.tested.size + 32 * self.contrasts.groups.count
 
-    @property
-    def cell_bytes(self) -> int:
-        return 8 * (1 if self.contrasts.reference is None else self.contrasts.tested.size)
+    def _gaps_and_tests(self, block: Block, located: bool) -> tuple[ContrastGaps, Tests]:
+        gaps = block.sorted.contrast_statistics(self.contrasts, located)
+        block.check_missing(self.contrasts.groups, gaps.sizes)
+        return gaps, contrast_tests(self.contrasts, gaps, block.sorted.contrast_ties(self.contrasts, gaps.statistic))
+
+
+@dataclass(frozen=True)
+class ContrastJob(ContrastWork):
+    with_totals: bool = False
 
     def measure(self, block: Block) -> Measured[Contrasted]:
-        contrasts, groups = self.contrasts, self.contrasts.groups
-        gaps = block.sorted.contrast_statistics(contrasts)
-        block.check_missing(groups, gaps.sizes)
-        own = gaps.sizes[:, contrasts.tested]
-        column, contrast = np.indices(own.shape).reshape(2, -1)
-        if contrasts.reference is None:
-            other = gaps.sizes.sum(axis=1, keepdims=True) - own
-            ties = block.sorted.tie_patterns(groups).take(column)
-        else:
-            other = np.broadcast_to(gaps.sizes[:, [contrasts.reference]], own.shape)
-            each = [block.sorted.tie_patterns(contrasts.as_two_groups(group)) for group in contrasts.tested]
-            ties = TiePatterns.join(each).take(contrast * len(own) + column)
-        tests = Tests(gaps.statistic.ravel(), np.column_stack([own.ravel(), other.ravel()]), np.arange(own.size), ties)
-        return Measured(Contrasted(gaps, block.sorted.group_totals(groups) if self.with_totals else None), tests)
+        groups, (gaps, tests) = self.contrasts.groups, self._gaps_and_tests(block, located=False)
+        sizes = None
+        if block.allow_missing:
+            sizes = np.empty((len(gaps.statistic), groups.count), np.int32)
+            sizes[:] = groups.sizes if gaps.sizes is None else gaps.sizes
+        totals = block.sorted.group_totals(groups) if self.with_totals else None
+        pvalues = block.calibrate(tests, self.calibration).reshape(*gaps.statistic.shape)
+        return Measured(Contrasted(gaps.statistic, gaps.sign, sizes, totals), pvalues=pvalues)

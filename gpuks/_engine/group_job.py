@@ -18,13 +18,21 @@ class Differences(NamedTuple):
     pair: np.ndarray  # (columns, 2) codes of the groups with the lowest and the highest ECDF
     location: np.ndarray  # in the input's own values
     smallest_group: np.ndarray  # the fewest values that any group has, if it has one
+    n_present: np.ndarray
+
+
+def count_present(groups: Groups, sizes: np.ndarray | None, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The last two fields of `Differences`."""
+    sizes = groups.sizes[None] if sizes is None else sizes
+    smallest = sizes.min(axis=1, where=sizes > 0, initial=groups.codes.size)
+    return np.broadcast_to(smallest, width), np.broadcast_to(sizes.sum(axis=1), width)
 
 
 @dataclass(frozen=True)
 class GroupJob:
     groups: Groups
     calibration: Calibration | None = None
-    # The number of permutations for maxT, if any, and their seed.
+    # The number of permutations for maxT over the complete columns, if any, and their seed.
     n_replicates: int = 0
     seed: int = 0
 
@@ -46,16 +54,16 @@ class GroupJob:
             designs, design = self.groups.sizes[None], np.zeros(observed.size, np.int64)
         else:
             designs, design = gaps.sizes, np.arange(observed.size)
-        smallest = designs.min(axis=1, where=designs > 0, initial=self.groups.codes.size)[design]
+        smallest, n_present = count_present(self.groups, gaps.sizes, observed.size)
         location = read_locations(gaps.location, defined, block.start, block.ranked)
 
         tests = rises = None
         if self.calibration is not None:
             tests = Tests(observed, designs, design, block.sorted.tie_patterns(self.groups))
-        if self.n_replicates and defined.any():
-            rising = np.argsort(observed, kind="stable")[: np.count_nonzero(defined)]
+        if self.n_replicates and (complete := np.flatnonzero(n_present == self.groups.sizes.sum())).size:
+            rising = complete[np.argsort(observed[complete], kind="stable")]
             maxima = block.sorted.successive_maxima(
                 Replicates("permutation", self.groups, self.seed, self.n_replicates), rising
             )
             rises = Rises(maxima.replicate, observed[maxima.column], maxima.statistic)
-        return Measured(Differences(observed, gaps.pair, location, smallest), tests, rises)
+        return Measured(Differences(observed, gaps.pair, location, smallest, n_present), tests, rises)

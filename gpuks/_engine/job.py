@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
@@ -17,6 +17,7 @@ from gpuks._inputs.values import Ranks
 # A job's own record: a NamedTuple of arrays, or of such records, whose first axis is consecutive columns.
 Record = TypeVar("Record", bound=tuple[Any, ...], covariant=True)
 Joined = TypeVar("Joined")
+Calibrate = Callable[[Tests, Calibration], PValues]
 
 
 class MissingCellsError(Exception):
@@ -35,6 +36,7 @@ class Block(NamedTuple):
     start: int  # the first one's number in the matrix
     ranked: dict[int, Ranks]
     allow_missing: bool
+    calibrate: Calibrate  # here and now, on this thread
 
     def check_missing(self, groups: Groups, sizes: np.ndarray | None) -> None:
         """`sizes` is (columns, groups), without the missing cells."""
@@ -49,9 +51,10 @@ class Measured(Generic[Record]):
     """What a job makes of one block."""
 
     record: Record
-    # The same number for each column, column by column; None if no p-values are wanted.
+    # Those that still need p-values: the same number for each column, column by column.
     tests: Tests | None = None
     rises: Rises | None = None
+    pvalues: PValues | None = None  # if the job has found them itself
 
 
 class Job(Protocol[Record]):
@@ -95,7 +98,7 @@ class Findings(Generic[Record]):
     """What a job makes of consecutive columns."""
 
     record: Record
-    pvalues: PValues | None  # (columns, tests for each)
+    pvalues: PValues | None  # by column, and then by test if there are several
     backend: str
     rises: list[Rises] = field(default_factory=list)
 

@@ -5,24 +5,23 @@ Of the budget, slabs take up to half, blocks in work a quarter, and tests that a
 
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any, Generic, NamedTuple
+from typing import Any, NamedTuple
 
 from gpuks._backends.choice import choose_backend
-from gpuks._backends.interface import Backend, Tests
-from gpuks._calibration import maxt
+from gpuks._backends.interface import Backend
 from gpuks._calibration.policy import find_pvalues, likely_primitives
-from gpuks._engine.job import Block, Findings, Job, Measured, Record, join_records
+from gpuks._engine.gather import Gatherer
+from gpuks._engine.job import Block, Findings, Job, Measured, Record
 from gpuks._engine.progress import Progress
 from gpuks._engine.settings import Settings
-from gpuks._inputs.blocks import Matrix, Slab, in_memory, spans
-from gpuks._threads import Workers, count_threads
+from gpuks._inputs.blocks import Matrix, Slab, on_host, spans
+from gpuks._inputs.row_bands import RowBands
+from gpuks._threads import Inline, Workers, count_threads
 
-# Working bytes for a stored cell (a cast, a sort word, an entry, scans), and for a test awaiting its p-value.
+# Working bytes for a stored cell (a cast, a sort word, an entry, scans).
 CELL_BYTES = 32
-TEST_BYTES = 256
 # Tests wait together so that they share permutations. Waiting for more than this gains nothing.
 LARGEST_WAITING_BYTES = 1 << 28
 # Below this many cell-passes, a second block costs more than a second thread saves.
@@ -37,13 +36,21 @@ class _Span(NamedTuple):
     right: int
 
 
-def _spans(matrix: Matrix, job: Job[Any], backend: Backend, budget: int, at_once: int) -> Iterator[_Span]:
-    """Blocks as large as the backend likes, if the budget allows and every thread gets one."""
+def _spans(
+    matrix: Matrix, job: Job[Any], backend: Backend, budget: int, workers: Workers, at_once: int
+) -> Iterator[_Span]:
+    """Blocks as large as the backend likes, if the budget allows, and so that the threads get equal numbers."""
     cell_bytes = CELL_BYTES + job.cell_bytes
     overhead = job.column_bytes // cell_bytes + 1
-    fair_share = max(-(-matrix.cells // at_once), SMALLEST_SPLIT // (1 + job.n_replicates))
-    most = min(budget // (4 * at_once * cell_bytes), fair_share + overhead * matrix.shape[1] // at_once)
+    total, most = (
+        matrix.cells + overhead * matrix.shape[1],
+        min(budget // (4 * at_once * cell_bytes), backend.preferred_cells),
+    )
+    blocks = -(-total // (max(most, 1) * at_once)) * at_once
+    most = min(most, max(total // blocks + total // matrix.shape[1], SMALLEST_SPLIT // (1 + job.n_replicates)))
     for slab in matrix.slabs(budget):
+        if isinstance(slab.values, RowBands):
+            slab.values.transpose(workers.map)
         # The backend lowers its preference when it runs out of memory.
         for left, right in spans(slab.stored_cells() + overhead, lambda: min(backend.preferred_cells, most)):
             yield _Span(slab, left, right)
@@ -57,7 +64,8 @@ def _measure(
 
     def whole() -> Measured[Record]:
         values, ranked = slab.block(left, right)
-        return job.measure(Block(backend.sort(values), slab.start + left, ranked, allow_missing))
+        calibrate = partial(find_pvalues, backend=backend, workers=Inline(), report=lambda share: None)
+        return job.measure(Block(backend.sort(values), slab.start + left, ranked, allow_missing, calibrate))
 
     try:
         return [(right - left, whole())]
@@ -71,52 +79,6 @@ def _measure(
     return [part for half in halves for part in _measure(backend, job, allow_missing, half)]
 
 
-class _Gatherer(Generic[Record]):
-    """Takes blocks in order, and finds the p-values of those that wait whenever they reach the limit."""
-
-    def __init__(self, job: Job[Record], backend: Backend, workers: Workers, progress: Progress, limit: int) -> None:
-        self._calibration = job.calibration
-        self._backend, self._workers, self._progress, self._limit = backend, workers, progress, limit
-        self._done: list[Findings[Record]] = []
-        self._records: list[Record] = []
-        self._tests: list[Tests] = []
-        self._rises: list[maxt.Rises] = []
-        self._width = self._test_bytes = self._rise_bytes = 0
-
-    def add(self, width: int, part: Measured[Record]) -> None:
-        self._progress.advance(width)
-        self._records.append(part.record)
-        self._width += width
-        if part.rises is not None:
-            self._rises.append(part.rises)
-            self._rise_bytes += 8 * part.rises.permuted.nbytes
-        if self._rise_bytes > self._limit:
-            self._rises, self._rise_bytes = [maxt.prune(maxt.join(self._rises))], 0
-        if (tests := part.tests) is not None:
-            self._tests.append(tests)
-            self._test_bytes += TEST_BYTES * tests.statistic.size + 2 * (
-                tests.ties.run_ends.nbytes + tests.designs.nbytes
-            )
-        if self._test_bytes > self._limit:
-            self._calibrate()
-
-    def _calibrate(self) -> None:
-        pvalues = None
-        if self._calibration is not None:
-            tests = Tests.join(self._tests)
-            self._tests.clear()
-            found = find_pvalues(tests, self._calibration, self._backend, self._workers, self._progress.report_pvalues)
-            pvalues = found.reshape(self._width, -1)
-        self._done.append(Findings(join_records(self._records), pvalues, self._backend.name))
-        self._records.clear()
-        self._width = self._test_bytes = 0
-
-    def finish(self) -> Findings[Record]:
-        if self._records:
-            self._calibrate()
-        return replace(Findings.join(self._done), rises=self._rises)
-
-
 def scan(matrix: Matrix, job: Job[Record], settings: Settings) -> Findings[Record]:
     budget = settings.memory_budget()
     with closing(Progress(matrix.shape[1], settings.progress)) as progress:
@@ -126,13 +88,16 @@ def scan(matrix: Matrix, job: Job[Record], settings: Settings) -> Findings[Recor
         if job.calibration is not None and workers.count > 1:
             backend.prepare(likely_primitives(job.test_sizes, job.calibration))
         if matrix.device is not None and not backend.reads_device_memory:
-            matrix = in_memory(next(matrix.slabs(budget)).values.to_host())
+            matrix = on_host(matrix)
         columns_that_fit = max(budget // (2 * CELL_BYTES * (matrix.cells // matrix.shape[1] + 1)), 1)
         at_once = min(backend.blocks_at_once or workers.count, workers.count, columns_that_fit)
 
-        gatherer = _Gatherer(job, backend, workers, progress, min(budget // 8, LARGEST_WAITING_BYTES))
+        calibrate = partial(find_pvalues, backend=backend, workers=workers, report=progress.report_pvalues)
+        gatherer = Gatherer(job, matrix.shape[1], calibrate, min(budget // 8, LARGEST_WAITING_BYTES))
         measure = partial(_measure, backend, job, settings.allow_missing)
-        with closing(workers.map(measure, _spans(matrix, job, backend, budget, at_once), at_once)) as results:
+        blocks = _spans(matrix, job, backend, budget, workers, at_once)
+        with closing(workers.map(measure, blocks, at_once)) as results:
             for width, part in chain.from_iterable(results):
+                progress.advance(width)
                 gatherer.add(width, part)
-        return gatherer.finish()
+        return gatherer.finish(backend.name)

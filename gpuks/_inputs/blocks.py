@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from gpuks._inputs.row_bands import copy_columns
 from gpuks._inputs.values import Ranks, comparable_dense, comparable_sparse
 
 # A slab that has to be copied or read takes this share of the memory budget, and at most so many bytes.
@@ -53,9 +54,7 @@ class Slab:
         if isinstance(values, np.ndarray):
             block, ranked = comparable_dense(values[:, left:right], self.start + left)
             return block, ranked or self.ranked
-        stored = slice(values.indptr[left], values.indptr[right])
-        parts = values.data[stored], values.indices[stored], values.indptr[left : right + 1] - stored.start
-        return comparable_sparse(type(values)(parts, (values.shape[0], right - left), copy=True), self.start + left)
+        return comparable_sparse(copy_columns(values, left, right), self.start + left)
 
 
 @dataclass(frozen=True)
@@ -80,3 +79,12 @@ class Matrix:
 
 def in_memory(values: Any, **details: Any) -> Matrix:
     return Matrix(values.shape, lambda budget: iter([Slab(0, values)]), **details)
+
+
+def on_host(matrix: Matrix) -> Matrix:
+    """A matrix on a device, copied a slab at a time."""
+
+    def slabs(budget: int) -> Iterator[Slab]:
+        return (Slab(slab.start, slab.values.to_host()) for slab in matrix.slabs(budget))
+
+    return replace(matrix, slabs=slabs, device=None)

@@ -45,9 +45,10 @@ def why_hopeless(
     log_separated = math.lgamma(a + 1) + math.lgamma(b + 1) - math.lgamma(a + b + 1)
     if log_separated + 2 * math.log(sizes.size) < math.log(needed) - 5 or np.nanmin(pvalue) <= needed:
         return None
+    remedy = 'pass compare="rest", ' if sizes.size > 2 and rule.compare == "pairs" else ""
     if (best := separated()) > needed:
         return (
             f"even groups that do not overlap get p = {best:.3g}, and {needed:.3g} is needed; {smallest}. "
-            "Merge or drop tiny groups, or rank with top_k"
+            f"Merge or drop tiny groups, {remedy}or rank with top_k"
         )
     return None

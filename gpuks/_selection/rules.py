@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuks import bounds
-from gpuks._options import Correction, Threshold, check_choice, check_count, check_fraction
+from gpuks._options import Compare, Correction, Threshold, check_choice, check_count, check_fraction
 from gpuks._selection import corrections
 
 _CORRECTION_NAMES = {
@@ -25,6 +25,11 @@ def rank(scores: np.ndarray) -> np.ndarray:
     return np.argsort(-scores, kind="stable")
 
 
+def evidence(log10_pvalue: np.ndarray) -> np.ndarray:
+    """A score that ranks by p-value, rounded so that equal p-values tie on every backend."""
+    return -log10_pvalue.round(8)
+
+
 @dataclass(frozen=True)
 class Rule:
     alpha: float
@@ -32,9 +37,12 @@ class Rule:
     threshold: Threshold
     top_k: int | None
     label_error: float
+    compare: Compare
 
     @staticmethod
-    def checked(alpha: Any, correction: Any, threshold: Any, top_k: Any, label_error: Any) -> "Rule":
+    def checked(
+        alpha: Any, correction: Any, threshold: Any, top_k: Any, label_error: Any, compare: Any = "pairs"
+    ) -> "Rule":
         if threshold is not None and top_k is not None:
             raise ValueError("threshold and top_k exclude each other; pass one of them")
         if isinstance(threshold, str) and threshold != "dkw":
@@ -43,12 +51,23 @@ class Rule:
             threshold = check_fraction("threshold", threshold, "[0, 1]")
         if check_fraction("label_error", label_error, "[0, 1)") and threshold != "dkw":
             raise ValueError('label_error widens the DKW threshold only; pass threshold="dkw" with it')
+        if check_choice("compare", compare, Compare) == "rest" and threshold is not None:
+            raise ValueError(
+                'a threshold has no meaning with compare="rest", where a statistic\'s size depends on which group '
+                "gave it; use a level or top_k"
+            )
+        if compare == "rest" and correction == "maxt" and top_k is None:
+            raise ValueError(
+                'correction="maxt" compares statistics across columns, and with compare="rest" the smallest group\'s '
+                'would decide; use correction="holm"'
+            )
         return Rule(
             check_fraction("alpha", alpha),
             check_choice("correction", correction, Correction),
             threshold,
             None if top_k is None else check_count("top_k", top_k),
             float(label_error),
+            compare,
         )
 
     @property
@@ -70,19 +89,19 @@ class Rule:
         """For any correction but maxT."""
         return corrections.snap_to_level(corrections.adjust(pvalue, self.correction), self.alpha)
 
-    def keeps(self, statistic: np.ndarray, adjusted: np.ndarray, cutoff: float | None) -> np.ndarray:
-        """Whether each column is selected. One with a NaN statistic never is."""
+    def keeps(self, score: np.ndarray, adjusted: np.ndarray, cutoff: float | None) -> np.ndarray:
+        """Whether each column is selected. One with a NaN score never is."""
         if cutoff is not None:
-            return statistic > cutoff
+            return score > cutoff
         if self.top_k is None:
             return adjusted <= self.alpha
-        kept = np.zeros(statistic.size, bool)
-        kept[rank(statistic)[: self.top_k]] = True
-        return kept & (statistic >= 0)
+        kept = np.zeros(score.size, bool)
+        kept[rank(score)[: self.top_k]] = True
+        return kept & (score >= 0)
 
     def describe(self, cutoff: float | None) -> str:
         if self.top_k is not None:
-            return f"the top {self.top_k:,} by statistic"
+            return f"the top {self.top_k:,} by {'p-value' if self.compare == 'rest' else 'statistic'}"
         if cutoff is not None:
             return f"statistic above {cutoff:.4g}" + (", the DKW radius" if self.threshold == "dkw" else "")
         return f"level {self.alpha:g}, {_CORRECTION_NAMES[self.correction]}"
@@ -100,6 +119,8 @@ class Rule:
             return f"Expect at most {_rounded(chance * n_tested)} false keeps, by the DKW inequality."
         if self.correction == "none":
             return f"Expect up to {_rounded(self.alpha * n_tested)} false keeps ({self.alpha:g} of the columns tested)."
+        if self.alpha * n_kept < 1:
+            return f"The false discovery rate is at most {self.alpha:g}."
         return f"Expect up to about {_rounded(self.alpha * n_kept)} false keeps (false discovery rate {self.alpha:g})."
 
 

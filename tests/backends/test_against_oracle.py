@@ -71,16 +71,22 @@ def test_sparse_columns_of_every_length_in_one_block(backend, n_groups):
 
 
 @pytest.mark.parametrize("layout", [np.asarray, sparse.csc_matrix])
-@pytest.mark.parametrize("n", [14, 200])
+@pytest.mark.parametrize("n", [14, 200, 2500])
 @pytest.mark.parametrize("reference", [None, 4])
 def test_contrast_statistics(backend, layout, n, reference):
     rng = np.random.default_rng(n)
     values = layout(
         rng.permutation(np.hstack([awkward_columns(rng, n), awkward_columns(rng, n, missing=True)]), axis=1)
     )
-    contrasts = Contrasts(make_groups(rng, n, 11, dropped=0.1), np.array([10, 0, 1, 2, 3, 5, 6, 8, 9]), reference)
+    groups = make_groups(rng, n, 11, dropped=0.1)
+    for small in (0, 2):  # far fewer rows than there are runs
+        groups.codes[np.flatnonzero(groups.codes == small)[5:]] = 4
+    contrasts = Contrasts(groups, np.array([10, 0, 1, 2, 3, 5, 6, 8, 9]), reference)
     found, wanted = (open_backend(name).sort(values) for name in (backend, "numpy"))
-    np.testing.assert_equal(found.contrast_statistics(contrasts), wanted.contrast_statistics(contrasts))
+    gaps = wanted.contrast_statistics(contrasts, reference is None)
+    np.testing.assert_equal(found.contrast_statistics(contrasts, reference is None), gaps)
+    ties = (patterns(block.contrast_ties(contrasts, gaps.statistic)) for block in (found, wanted))
+    assert next(ties) == next(ties)
     totals, expected = (block.group_totals(contrasts.groups) for block in (found, wanted))
     np.testing.assert_array_equal(totals.non_zeros, expected.non_zeros)
     np.testing.assert_allclose(totals.sums, expected.sums, rtol=1e-12, atol=1e-9)

@@ -8,10 +8,11 @@ import numpy as np
 from gpuks._backends.cpu import precompile
 from gpuks._backends.cpu import replicate_statistics as replicate_kernels
 from gpuks._backends.cpu import successive_maxima as maxima
-from gpuks._backends.cpu.contrast_statistics import contrast_statistics
+from gpuks._backends.cpu.contrast_statistics import Leads, Sides, Tracks, contrast_statistics
+from gpuks._backends.cpu.contrast_ties import Values, contrast_ties
 from gpuks._backends.cpu.exceedances import exceedances
 from gpuks._backends.cpu.group_totals import group_totals
-from gpuks._backends.cpu.native.vectors import DOUBLES, aligned_empty
+from gpuks._backends.cpu.native.vectors import aligned_empty
 from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK
 from gpuks._backends.cpu.replicate_tables import BATCH, ReplicateTables
 from gpuks._backends.cpu.sort_columns import sort_dense, sort_sparse
@@ -52,6 +53,16 @@ class CpuBlock:
             present[j] -= np.bincount(groups.codes[missing], minlength=groups.count + 1)[:-1]
         return present
 
+    def _locations(self, place: np.ndarray, statistic: np.ndarray) -> np.ndarray:
+        """The values at these (columns, tests) places."""
+        location = np.zeros(place.shape, self._values.dtype)
+        listed = np.nonzero((place != ZERO_RUN) & (statistic >= 0))
+        if self._positions is None:
+            location[listed] = self._values[self._order.entries[place[listed]] & np.uint32(ROW_MASK), listed[0]]
+        else:
+            location[listed] = self._values.data[self._positions[place[listed]]]
+        return location
+
     def statistic(self, groups: Groups) -> Gaps:
         order, width = self._order, self._width
         sizes = np.zeros((width, groups.count + 1), np.int64)
@@ -62,29 +73,34 @@ class CpuBlock:
             two_group_statistic(order, groups.codes, np.empty(3, np.int64), np.empty(LEAD_CHUNK, np.int64), found)
         else:
             several_group_statistic(order, groups.codes, Scratch.for_block(order, groups.count), found)
-        location = np.zeros(width, self._values.dtype)
-        listed = np.flatnonzero((place != ZERO_RUN) & (statistic >= 0))
-        if self._positions is None:
-            location[listed] = self._values[order.entries[place[listed]] & np.uint32(ROW_MASK), listed]
-        else:
-            location[listed] = self._values.data[self._positions[place[listed]]]
         complete = self._complete.all() or (sizes[:, :-1] == groups.sizes).all()
-        return Gaps(statistic, pair, location, None if complete else sizes[:, :-1])
+        return Gaps(
+            statistic,
+            pair,
+            self._locations(place[:, None], statistic[:, None])[:, 0],
+            None if complete else sizes[:, :-1],
+        )
 
-    def contrast_statistics(self, contrasts: Contrasts) -> ContrastGaps:
-        groups, count = contrasts.groups, contrasts.tested.size
-        totals, steps = np.r_[groups.sizes, 0], aligned_empty((groups.count + 1, DOUBLES), np.float64)
-        statistic, sign = np.empty((self._width, count)), np.empty((self._width, count), np.int8)
-        for first in range(0, count, DOUBLES):
-            lanes = contrasts.tested.take(range(first, first + DOUBLES), mode="clip")
-            own = np.column_stack([contrasts.sides(group) for group in lanes])
-            sides = np.ascontiguousarray(np.stack([own == 0, own == 1], axis=1), np.float64)
-            sizes, leads = np.empty((self._width, 2, DOUBLES)), np.empty((self._width, DOUBLES))
-            contrast_statistics(self._order, groups.codes, sides, totals, totals.copy(), steps, sizes, leads)
-            with np.errstate(invalid="ignore"):
-                statistic[:, first : first + DOUBLES] = (np.abs(leads) / sizes.prod(axis=1))[:, : count - first]
-            sign[:, first : first + DOUBLES] = -np.sign(leads)[:, : count - first]
-        return ContrastGaps(statistic, sign, self._sizes(groups))
+    def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
+        groups, shape = contrasts.groups, (self._width, contrasts.tested.size)
+        sizes = np.empty((self._width, groups.count + 1), np.int64)
+        out = Leads(np.empty(shape), np.empty(shape, np.int8), np.empty(shape, np.int64), sizes)
+        contrast_statistics(self._order, Sides.of(contrasts), Tracks.for_block(self._order, groups.count), out)
+        complete = self._complete.all() or (sizes[:, :-1] == groups.sizes).all()
+        location = self._locations(out.place, out.statistic) if located else None
+        return ContrastGaps(out.statistic, out.sign, None if complete else sizes[:, :-1], location)
+
+    def contrast_ties(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
+        order, groups = self._order, contrasts.groups
+        shared, sides = self.tie_patterns(groups), Sides.of(contrasts)
+        values, seen_in = Values.for_block(order, groups.count), np.empty(groups.count + 1, np.int64)
+        room, used = 2 * order.entries.size + 8 * statistic.size, -1
+        while used < 0:
+            run_ends = np.empty(shared.run_ends.size + room, np.int32)
+            run_ends[: shared.run_ends.size] = shared.run_ends
+            out = TiePatterns(run_ends, *(each.repeat(statistic.shape[1]) for each in (shared.first, shared.last)))
+            used, room = contrast_ties(order, sides, statistic, values, seen_in, out), 2 * room
+        return out._replace(run_ends=run_ends[:used])
 
     def group_totals(self, groups: Groups) -> GroupTotals:
         return group_totals(self._values, groups)

@@ -42,7 +42,8 @@ class ReplicateTables:
                 codes[:, groups.rows] = shuffled
             return codes, np.ones(codes.shape, np.int32)
         weights = np.zeros(codes.shape, np.int32)
-        bootstrap_weights(own, *group_members(groups), seed, self._first, weights)
+        within = self._replicates.within or groups
+        bootstrap_weights(within.codes[within.rows], *group_members(within), seed, self._first, weights)
         return codes, weights
 
     @cached_property

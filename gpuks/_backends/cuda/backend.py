@@ -22,7 +22,7 @@ from gpuks._backends.interface import (
     Tests,
     TiePatterns,
 )
-from gpuks._backends.oracle.backend import contrasts_one_by_one
+from gpuks._backends.oracle.contrasts import contrast_statistics, contrast_ties
 from gpuks._device.driver import Driver, Pointer
 from gpuks._device.queue import Queue
 from gpuks._device.variants import Variant
@@ -46,8 +46,11 @@ class CudaBlock:
     def statistic(self, groups: Groups) -> Gaps:
         return self._columns.statistic(groups)
 
-    def contrast_statistics(self, contrasts: Contrasts) -> ContrastGaps:
-        return contrasts_one_by_one(self, contrasts)
+    def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
+        return contrast_statistics(self, contrasts, located)
+
+    def contrast_ties(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
+        return contrast_ties(self, contrasts, statistic)
 
     def group_totals(self, groups: Groups) -> GroupTotals:
         from gpuks._backends.cpu.group_totals import group_totals

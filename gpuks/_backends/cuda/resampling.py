@@ -23,7 +23,9 @@ def draw_table(queue: Queue, replicates: Replicates, first: int, count: int) -> 
     table = queue.empty(groups.codes.size * count, np.uint32)
     name, members = "permute_labels", []
     if replicates.kind == "bootstrap":
-        name, members = "bootstrap_weights", [queue.upload(each, np.int32) for each in group_members(groups)]
+        within = replicates.within or groups
+        name = "bootstrap_weights"
+        members = [queue.upload(within.codes), *(queue.upload(each, np.int32) for each in group_members(within))]
     queue.launch(
         Variant.of("resampling"), name, queue.blocks_for(count, SERIAL_THREADS), SERIAL_THREADS,
         queue.upload(groups.codes), groups.codes.size, queue.upload(groups.rows, np.int32), groups.rows.size,

@@ -14,11 +14,11 @@ from gpuks._backends.interface import (
     GroupTotals,
     Maxima,
     Replicates,
-    SortedBlock,
     Tests,
     TiePatterns,
 )
 from gpuks._backends.oracle import bounds, tails
+from gpuks._backends.oracle.contrasts import contrast_statistics, contrast_ties
 from gpuks._groups import Contrasts, Groups
 from gpuks._limits import GAP_TOLERANCE
 
@@ -45,17 +45,6 @@ def _gaps(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     )
     gap = (k_high * n_low - k_low * n_high) / np.maximum(n_low * n_high, 1)
     return gap, low[..., 0], high[..., 0]
-
-
-def contrasts_one_by_one(block: SortedBlock, contrasts: Contrasts) -> ContrastGaps:
-    each = [block.statistic(contrasts.as_two_groups(group)) for group in contrasts.tested]
-    statistic = np.column_stack([gaps.statistic for gaps in each])
-    # The group with the lowest ECDF has the higher values.
-    sign = np.where(statistic > 0, 1 - 2 * np.column_stack([gaps.pair[:, 0] for gaps in each]), 0)
-    sizes = block.statistic(contrasts.groups).sizes
-    if sizes is None:
-        sizes = np.tile(contrasts.groups.sizes, (len(statistic), 1))
-    return ContrastGaps(statistic, sign.astype(np.int8), sizes)
 
 
 class OracleBlock:
@@ -89,8 +78,11 @@ class OracleBlock:
             statistic[j] = float(highest - lowest)
         return Gaps(statistic, pair, location, None if (sizes == groups.sizes).all() else sizes)
 
-    def contrast_statistics(self, contrasts: Contrasts) -> ContrastGaps:
-        return contrasts_one_by_one(self, contrasts)
+    def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
+        return contrast_statistics(self, contrasts, located)
+
+    def contrast_ties(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
+        return contrast_ties(self, contrasts, statistic)
 
     def group_totals(self, groups: Groups) -> GroupTotals:
         shape = self._values.shape[1], groups.count

@@ -8,12 +8,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from gpuks._backends import bounding
-from gpuks._backends.oracle.tails import log_choose, log_hypergeometric
-
-
-def _numerator(statistic: float, n1: int, n2: int) -> int:
-    near = np.arange(4) + max(int(statistic * n1 * n2) - 1, 0)
-    return int(near[near / (n1 * n2) >= statistic][0])
+from gpuks._backends.oracle.tails import log_choose, log_hypergeometric, numerator
 
 
 def _upper_tail(t: int, k: int, n1: int, n: int) -> float:
@@ -104,7 +99,7 @@ def _stretches(ends: np.ndarray) -> tuple[int, int]:
 
 
 def _pair(n1: int, n2: int, gap: float, ends: np.ndarray, floor: float) -> float:
-    total, c, whole = -np.inf, _numerator(gap, n1, n2), int(ends[-1])
+    total, c, whole = -np.inf, numerator(gap, n1, n2), int(ends[-1])
     for stretch, (ahead, behind) in itertools.product(filter(None, _stretches(ends)), [(n1, n2), (n2, n1)]):
         rough = _rough_exit(ahead, behind, gap, stretch, whole)
         total = np.logaddexp(total, rough if rough <= floor else _upper_exit(ahead, n1 + n2, c, stretch, whole))
@@ -119,7 +114,7 @@ def two_group_bound(gap: float, sizes: np.ndarray, ends: np.ndarray) -> float:
     if gap == 0:
         return 0.0
     n1, n = int(sizes[0]), int(sizes.sum())
-    bound, c = _pair(n1, n - n1, gap, ends, -np.inf), _numerator(gap, n1, n - n1)
+    bound, c = _pair(n1, n - n1, gap, ends, -np.inf), numerator(gap, n1, n - n1)
     if _has_few_runs(ends):
         tails = [_upper_tail(t, -(-(t * size + c) // n), size, n) for t in ends.tolist() for size in (n1, n - n1)]
         bound = min(bound, np.logaddexp.reduce(tails))

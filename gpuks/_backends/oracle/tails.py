@@ -19,6 +19,12 @@ def run_ends(tests: Tests, test: int) -> np.ndarray:
     return tests.ties.run_ends[first:last].astype(np.int64) if first < last else np.arange(tests.sizes(test).sum()) + 1
 
 
+def numerator(statistic: float, n1: int, n2: int) -> int:
+    """The least c for which c / (n1 n2) is at least the statistic."""
+    near = np.arange(4) + max(int(statistic * n1 * n2) - 1, 0)
+    return int(near[near / (n1 * n2) >= statistic][0])
+
+
 def log_choose(n: np.ndarray | int, k: np.ndarray | int) -> np.ndarray:
     """Minus infinity where k lies outside 0..n."""
     possible = (k >= 0) & (k <= n)

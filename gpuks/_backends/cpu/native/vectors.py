@@ -148,6 +148,7 @@ _define_operator(operator.add, "add")
 _define_operator(operator.iadd, "add")
 _define_operator(operator.sub, "sub")
 _define_operator(operator.mul, "mul")
+_define_operator(operator.truediv, "div")
 _define_operator(operator.and_, "and_")
 _define_operator(operator.xor, "xor")
 _define_operator(operator.rshift, "lshr")
@@ -293,12 +294,14 @@ def from_bits(_: Any, bits: Any) -> Any:
 
 
 @intrinsic
-def to_doubles(_: Any, vector: Any) -> Any:
-    """From 64-bit integers below 2**63."""
-    doubles = Vector(types.float64)
-    return doubles(vector), lambda context, builder, signature, args: builder.sitofp(
-        args[0], context.get_value_type(doubles)
-    )
+def rounded_down(_: Any, vector: Any) -> Any:
+    """Of a float64 vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.floor.v{DOUBLES}f64"), args)
+
+    return vector(vector), emit
 
 
 @intrinsic

@@ -8,7 +8,7 @@ run_ends[first:last], whose final entry is n; an empty slice stands for a column
 import numpy as np
 
 from gpuks._backends.cpu.native.jit import subroutine, widen
-from gpuks._backends.cpu.native.vectors import maximum
+from gpuks._backends.cpu.native.vectors import maximum, minimum
 from gpuks._backends.interface import Tests, TiePatterns
 
 
@@ -36,26 +36,48 @@ def _edges(t: float, c: float, n1: float, n: float) -> tuple[float, float]:
 
 
 @subroutine
-def list_gates(n1: int, n: int, c: int, run_ends: np.ndarray, first: int, count: int, gates: np.ndarray) -> int:
-    """Fill the three lines of `gates` with (t, lowest k, highest k) for the run ends that bind. Returns how many.
+def clamped_edges(t: float, n1: int, n: int, c: int) -> tuple[float, float]:
+    """The same, but never beyond the counts that there are."""
+    low, high = _edges(t, float(c), float(n1), float(n))
+    return maximum(low, 0.0), minimum(high, float(n1))
 
-    Of `count` run ends from `first` on, or of the rows 1..count if `first` is negative. As k never falls,
-    only the first run end with a given lowest k binds, and only the last with a given highest k. With n1
-    the smaller group, that leaves at most two gates for each of its rows.
+
+@subroutine
+def list_gate_times(n1: int, n: int, c: int, ties: TiePatterns, test: int, may_halve: bool, gates: np.ndarray) -> int:
+    """Fills the first line of `gates` with the run ends that bind, and uses the others. Returns how many.
+
+    As k never falls, only the first run end with a given lowest k binds, and only the last with a given highest k.
+    With n1 the smaller group, that leaves at most two gates for each of its rows. If `may_halve`, a column without
+    ties gets only those of its first half, and the middle.
     """
-    times, lows, highs = gates[0], gates[1], gates[2]
-    ends = run_ends[maximum(first, 0) :]
+    times, edges, ends = gates[0], gates[1], ties.run_ends[ties.first[test] : ties.last[test]]
+    halved = may_halve and ends.size == 0
+    count = ends.size or (n // 2 if halved else n)
     for i in range(count):
-        times[i] = t = ends[i] if first >= 0 else i + 1
-        lows[i], highs[i] = _edges(float(t), float(c), float(n1), float(n))
-    highs[count] = -1
-    kept, previous = 0, -n
+        times[i] = ends[i] if ends.size else i + 1
     for i in range(count):
-        t, low, high = times[i], lows[i], highs[i]
-        binds = (low != previous) | (high != highs[i + 1])
-        times[np.uint64(kept)], lows[np.uint64(kept)], highs[np.uint64(kept)] = t, low, high
-        kept, previous = kept + binds, low
-    return kept
+        # The low bits show whether an edge has moved, unless the run is too long for them.
+        low, high = clamped_edges(float(times[i]), n1, n, c)
+        edges[i] = (np.int32(low) << 16) + (np.int32(high) & 0xFFFF)
+    binds, later_edges, later_times = gates[2], edges[1:], times[1:]
+    for i in range(count - 1):
+        own = (edges[i] ^ later_edges[i]) | -np.int32(later_times[i] - times[i] > 0xFFFF)
+        binds[i] = ((own & 0xFFFF) != 0) + 2 * (own >> 16 != 0)
+    kept, risen = 0, widen(edges[0] >> 16 != 0 or times[0] > 0xFFFF)
+    for i in range(count - 1):
+        times[np.uint64(kept)] = times[i]
+        kept, risen = kept + ((binds[i] | risen) & 1), binds[i] >> 1
+    times[np.uint64(kept)] = n // 2
+    return kept + halved
+
+
+@subroutine
+def list_gates(n1: int, n: int, c: int, ties: TiePatterns, test: int, may_halve: bool, gates: np.ndarray) -> int:
+    """Fills the three lines of `gates` with (t, lowest k, highest k)."""
+    count, times, lows, highs = list_gate_times(n1, n, c, ties, test, may_halve, gates), gates[0], gates[1], gates[2]
+    for i in range(count):
+        lows[i], highs[i] = _edges(float(times[i]), float(c), float(n1), float(n))
+    return count
 
 
 @subroutine

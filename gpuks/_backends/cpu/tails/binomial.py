@@ -111,15 +111,19 @@ def binomial_row(n: int, p: float, low: int, high: int, out: np.ndarray, at: int
     if low > high:
         return
     mode = minimum(maximum(int((n + 1) * p), low), high)
-    odds, origin = p / (1 - p), at - low
-    value = out[origin + mode] = math.exp(log_binomial(n, mode, p))
-    for k in range(mode, high):
-        value *= (n - k) * odds / (k + 1)
-        out[origin + k + 1] = value
-    value = out[origin + mode]
-    for k in range(mode, low, -1):
-        value *= k / ((n - k + 1) * odds)
-        out[origin + k - 1] = value
+    odds, own = p / (1 - p), out[at : at + high + 1 - low]
+    # The ratios come first, in a loop of their own that vectorises.
+    for i in range(own.size):
+        k = float(low + i)
+        up, down = (n + 1 - k) * odds, (n - k) * odds
+        own[i] = (up if i + low > mode else k + 1) / (k if i + low > mode else down)
+    value = own[mode - low] = math.exp(log_binomial(n, mode, p))
+    above = own[mode - low + 1 :]
+    for i in range(above.size):
+        above[i] = value = value * above[i]
+    value = own[mode - low]
+    for i in range(mode - low - 1, -1, -1):
+        own[np.uint64(i)] = value = value * own[np.uint64(i)]
 
 
 @subroutine

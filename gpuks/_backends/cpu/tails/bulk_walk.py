@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from gpuks._backends.cpu.native.jit import subroutine, widen
+from gpuks._backends.cpu.native.jit import kernel, subroutine, widen
 from gpuks._backends.cpu.native.vectors import (
     DOUBLES,
     is_set,
@@ -27,7 +27,9 @@ from gpuks._backends.cpu.native.vectors import (
     store,
     where_below,
 )
+from gpuks._backends.cpu.tails.band import list_gates, pair_sizes, smallest_numerator
 from gpuks._backends.cpu.tails.binomial import binomial_row, log_binomial, share
+from gpuks._backends.interface import Tests
 
 # Steps shorter than this take their taps from Pascal's triangle. A line's last entry is its last useful tap.
 SHORT_STEP = 96
@@ -35,6 +37,10 @@ _LINE = SHORT_STEP + 2
 TRIANGLE_SIZE = SHORT_STEP * _LINE
 NEGLIGIBLE_TAP = 1e-19
 VECTORS_AT_ONCE = 4
+# Above both of these, one minus the probability of staying keeps over nine digits. Each gate can add
+# a rounding error of about 5e-17, and in a column without ties they all have one sign.
+SMALLEST_PVALUE = 1e-4
+PVALUE_PER_GATE = 1e-7
 
 
 @subroutine
@@ -56,22 +62,38 @@ def _cell(cells: np.ndarray, origin: int, depth: int, i: int) -> float:
 
 
 @subroutine
-def stay_probability(
-    n1: int,
-    n: int,
-    gates: np.ndarray,
-    n_gates: int,
-    width: int,
-    mirrored: bool,
-    lines: int,
-    cells: np.ndarray,
-    stop: np.ndarray,
-) -> tuple[float, int]:
-    """The probability of passing every gate, and the number of lines that the triangle has afterwards.
+def trusted_pvalue(tests: Tests, test: int, position: tuple[int, int, int], n_gates: int, cells: np.ndarray) -> float:
+    """From the cells of the counts low..high after t rows, with as much room again; or zero if it is too small.
 
-    No gate is wider than `width`. If `mirrored`, the gates are the first half of a column without ties,
-    whose second half is the same walk backwards. `cells` is the triangle, and then scratch space.
+    Without ties t is the middle, and the second half is the same walk backwards.
     """
+    (t, low, high), (n1, n) = position, pair_sizes(tests, test)
+    p, mirrored, rest = share(n1, n), tests.ties.first[test] == tests.ties.last[test], cells[high + 1 - low :]
+    # The probability of each number of successes in the rest of the rows, from rest_low on.
+    rest_low, rest_high = maximum(n1 - high, 0), minimum(n1 - low, n - t)
+    if mirrored:
+        # An odd middle row lies between the two halves.
+        rest_low, rest_high, middle, carried = low, high + 1, p * (n % 2), 0.0
+        for i in range(high + 2 - low):
+            cell = cells[i] if low + i <= high else 0.0
+            rest[i], carried = cell * (1 - middle) + carried, cell * middle
+    else:
+        binomial_row(n - t, p, rest_low, rest_high, rest, 0)
+    total = 0.0
+    for k in range(maximum(low, n1 - rest_high), minimum(high, n1 - rest_low) + 1):
+        total += cells[np.uint64(k - low)] * rest[np.uint64(n1 - k - rest_low)]
+    pvalue = 1 - total / math.exp(log_binomial(n, n1, p))
+    return pvalue if pvalue > maximum(SMALLEST_PVALUE, PVALUE_PER_GATE * n_gates * (1 + mirrored)) else 0.0
+
+
+@subroutine
+def _walk(
+    tests: Tests, test: int, gates: np.ndarray, lines: int, cells: np.ndarray, stop: np.ndarray
+) -> tuple[float, int]:
+    """The p-value, and the number of lines that the triangle has afterwards. `cells` is that, and then scratch."""
+    n1, n = pair_sizes(tests, test)
+    numerator = smallest_numerator(tests.statistic[test], n1, n - n1)
+    n_gates, width = list_gates(n1, n, numerator, tests.ties, test, True, gates), int(2 * numerator / n) + 1
     p, zero = share(n1, n), splat(cells, 0.0)
     depth = (width // (VECTORS_AT_ONCE * DOUBLES) + 1) * VECTORS_AT_ONCE
     size = depth * DOUBLES
@@ -99,7 +121,7 @@ def stay_probability(
             or is_set(stop)
             or (gate % 256 == 255 and _cell(cells, source, depth, (high - low) // 2) < 1e-100)
         ):
-            return 0.0, lines
+            return 1.0, lines
         first_tap, last_tap = maximum(new_low - high, 0), minimum(new_high - low, length)
         if length < SHORT_STEP:
             if length >= lines:
@@ -139,20 +161,19 @@ def stay_probability(
         source, target = target, source
         t, low, high = end, new_low, new_high
 
-    # The probability of each number of successes in the rest of the rows, from rest_low on.
-    rest_low, rest_high = maximum(n1 - high, 0), minimum(n1 - low, n - t)
-    if mirrored:
-        # An odd middle row lies between the two halves.
-        rest_low, rest_high, middle, carried = low, high + 1, p * (n % 2), 0.0
-        for i in range(high + 2 - low):
-            cell = _cell(cells, source, depth, i) if low + i <= high else 0.0
-            cells[long_taps + i], carried = cell * (1 - middle) + carried, cell * middle
-    else:
-        binomial_row(n - t, p, rest_low, rest_high, cells, long_taps)
-    total = 0.0
-    for k in range(maximum(low, n1 - rest_high), minimum(high, n1 - rest_low) + 1):
-        total += _cell(cells, source, depth, k - low) * cells[long_taps + n1 - k - rest_low]
-    return total / math.exp(log_binomial(n, n1, p)), lines
+    for i in range(high + 1 - low):
+        cells[long_taps + i] = _cell(cells, source, depth, i)
+    return trusted_pvalue(tests, test, (t, low, high), n_gates, cells[long_taps:]), lines
+
+
+@kernel
+def wide_pvalues(tests: Tests, gates: np.ndarray, cells: np.ndarray, stop: np.ndarray, out: np.ndarray) -> None:
+    """Leaves zero where the result is too small to trust."""
+    lines = 0
+    for test in range(out.size):
+        if tests.design[test] != tests.design[test - 1]:
+            lines = 0  # the triangle belongs to other group sizes
+        out[test], lines = _walk(tests, test, gates, lines, cells, stop)
 
 
 def scratch_size(width: int) -> int:

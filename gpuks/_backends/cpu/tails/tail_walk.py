@@ -35,7 +35,7 @@ from gpuks._backends.cpu.tails.binomial import (
 )
 
 # A cell this much less likely than the likeliest exit cannot move the sum.
-LOG_NEGLIGIBLE = -42.0
+LOG_NEGLIGIBLE = -31.0
 # Runs up to this long are cheaper row by row than as one convolution.
 STEPPED_RUN = 24
 
@@ -75,21 +75,27 @@ def _jump(scratch: TailScratch, before: Window, t: int, after: Window, end: int,
     source, low, high = before
     target, new_low, new_high = after
     cells, spare, length = scratch.cells, 2 * scratch.span + PAD, end - t
-    reach = 10 * math.sqrt(t * (length / end) / 4) + 32
-    first = maximum(0 if below else low, maximum(new_low - length, int(new_low * (t / end) - reach)))
-    last = minimum(high, minimum(new_high, int(new_high * (t / end) + reach)))
+    # Given k rows in all, those among the new ones are hypergeometric. Under 1e-15 of that lies beyond the reach.
+    fewest, most = new_low * (length / end), new_high * (length / end)
+    reach = 8.6 * math.sqrt(minimum(most, minimum(length, t) / 4)) + 14
+    first_tap, last_tap = maximum(int(fewest - reach), 0), minimum(int(most + reach), length)
+    first = maximum(0 if below else low, maximum(new_low - last_tap, int(new_low * (t / end) - reach)))
+    last = minimum(high, minimum(new_high - first_tap, int(new_high * (t / end) + reach)))
     binomial_row(t, p, first, last, cells, spare)
-    for k in range(maximum(first, low), last + 1):
-        cells[spare + k - first] *= cells[source + k - low]
+    shared = maximum(first, low)
+    weighted, held = cells[spare + shared - first :], cells[source + shared - low :]
+    for i in range(last + 1 - shared):
+        weighted[i] *= held[i]
     for i in range(PAD):
         cells[spare - 1 - i] = cells[spare + maximum(last + 1 - first, 0) + i] = 0.0
-    first_tap, last_tap = maximum(new_low - last, 0), minimum(new_high - first, length)
+    first_tap, last_tap = maximum(new_low - last, first_tap), minimum(new_high - first, last_tap)
     taps = spare + scratch.span
     binomial_row(length, p, first_tap, last_tap, cells, taps)
     convolve(cells, (spare, first, last), (taps, first_tap, last_tap), after)
     binomial_row(end, p, new_low, new_high, cells, taps)
+    outputs, arrivals = cells[target:], cells[taps:]
     for i in range(new_high - new_low + 1):
-        cells[target + i] = minimum(cells[target + i] / cells[taps + i], 1.0) if cells[taps + i] > 1e-250 else 1.0
+        outputs[i] = minimum(outputs[i] / arrivals[i], 1.0) if arrivals[i] > 1e-250 else 1.0
 
 
 @subroutine

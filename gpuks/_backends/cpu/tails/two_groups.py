@@ -1,55 +1,75 @@
 """Exact two-group p-values, conditional on the ties: chooses the walk that suits the tail."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuks._backends.cpu.native.jit import kernel, widen
 from gpuks._backends.cpu.native.vectors import aligned_empty, is_set, maximum, minimum
-from gpuks._backends.cpu.tails.band import list_gates, pair_sizes, smallest_numerator, widest_variance
+from gpuks._backends.cpu.tails.band import list_gates, middle_run, pair_sizes, smallest_numerator, widest_variance
 from gpuks._backends.cpu.tails.binomial import log_add, log_hypergeometric
-from gpuks._backends.cpu.tails.bulk_walk import scratch_size, stay_probability
+from gpuks._backends.cpu.tails.bulk_walk import scratch_size, wide_pvalues
+from gpuks._backends.cpu.tails.lane_walk import BLOCK, Lanes, lane_pvalues
+from gpuks._backends.cpu.tails.reflection import log_reflected_tail
+from gpuks._backends.cpu.tails.row_walk import Rows, row_pvalues
 from gpuks._backends.cpu.tails.tail_walk import TailScratch, log_exit_probability
 from gpuks._backends.interface import Tests
 
-# Above both of these, one minus the probability of staying keeps over nine digits. Each gate can add
-# a rounding error of about 5e-17, and in a column without ties they all have one sign.
-SMALLEST_BULK_PVALUE = 1e-4
-BULK_PVALUE_PER_GATE = 1e-7
 # The bulk walk is not tried on a band wider than this many standard deviations on each side.
 WIDEST_BULK_BAND = 4.6
 # Leaving upwards and leaving downwards are negatively correlated (the FKG inequality), so below this
 # p-value the sum of the two sides is too large by a share of under 1e-11.
 LARGEST_ONE_SIDED_PVALUE = 2e-11
+# Bands of up to so many cells and gates go in the lanes, in columns short enough for their arithmetic.
+LANE_WIDTH = 400
+LANE_GATES = 1 << 14
+LANE_ROWS = 20_000_000
+# Up to this many rows for each gate, it is cheaper to take them one by one.
+ROWS_PER_GATE = 18
+SETTLED, ROWS, LANES, WIDE, TAIL = range(5)
+
+
+class Plan(NamedTuple):
+    walk: np.ndarray
+    width: np.ndarray  # of the band, in cells
+    gates: np.ndarray  # about how many
+    most_gates: np.ndarray
+    span: np.ndarray  # the rows from the first run end to the last that is read
 
 
 @kernel
-def _bulk_pvalues(tests: Tests, gates: np.ndarray, cells: np.ndarray, stop: np.ndarray, out: np.ndarray) -> None:
-    """Leaves zero where the band is too wide to try, or the result too small to trust."""
-    lines, (run_ends, first, last) = 0, tests.ties
+def plan_walks(tests: Tests, plan: Plan, out: np.ndarray) -> None:
+    """Settles the tests that need no walk."""
     for i in range(out.size):
-        (n1, n), mirrored = pair_sizes(tests, i), first[i] == last[i]
-        if tests.design[i] != tests.design[i - 1]:
-            lines = 0  # the triangle belongs to other group sizes
-        c = smallest_numerator(tests.statistic[i], n1, n - n1)
-        widest = WIDEST_BULK_BAND**2 * widest_variance(n1, n, tests.ties, i)
-        out[i] = c == 0
-        if 0 < (c / n) * (c / n) <= widest and not is_set(stop):
-            start, count = (-1, n // 2) if mirrored else (first[i], last[i] - first[i] - 1)
-            n_gates = list_gates(n1, n, c, run_ends, start, count, gates)
-            stays, lines = stay_probability(n1, n, gates, n_gates, int(2 * c / n) + 1, mirrored, lines, cells, stop)
-            out[i] = 1 - stays if 1 - stays > BULK_PVALUE_PER_GATE * n_gates * (1 + mirrored) else 0.0
+        (n1, n), runs = pair_sizes(tests, i), tests.ties.last[i] - tests.ties.first[i]
+        c, variance = smallest_numerator(tests.statistic[i], n1, n - n1), widest_variance(n1, n, tests.ties, i)
+        start, end = middle_run(n, tests.ties, i) if runs else (n // 2, n)
+        moves, read = 2 * n1 * (1 - (end - start) / n), runs or n // 2
+        plan.width[i], plan.gates[i] = int(2 * c / n) + 1, moves * read / (moves + read)
+        plan.most_gates[i] = minimum(read, 2 * n1 + 2 + (n >> 14))
+        plan.walk[i] = (
+            LANES if plan.width[i] <= LANE_WIDTH and plan.most_gates[i] <= LANE_GATES and n <= LANE_ROWS else WIDE
+        )
+        plan.span[i] = (
+            tests.ties.run_ends[tests.ties.last[i] - 2] - tests.ties.run_ends[tests.ties.first[i]] if runs > 1 else read
+        )
+        if plan.walk[i] == LANES and plan.span[i] <= ROWS_PER_GATE * plan.gates[i]:
+            plan.walk[i] = ROWS
+        if c == 0 or (runs == 0 and 2 * n1 == n):
+            plan.walk[i], out[i] = SETTLED, minimum(log_reflected_tail(n1, c), 0.0)
+        elif (c / n) * (c / n) > WIDEST_BULK_BAND**2 * variance:
+            plan.walk[i] = TAIL
 
 
 @kernel
 def tail_log_pvalues(tests: Tests, scratch: TailScratch, stop: np.ndarray, out: np.ndarray) -> None:
     limit, gates = math.log(LARGEST_ONE_SIDED_PVALUE), scratch.gates
-    run_ends, first, last = tests.ties
+    _, first, last = tests.ties
     for i in range(out.size):
         size, n = pair_sizes(tests, i)
         c = smallest_numerator(tests.statistic[i], size, n - size)
-        start, count = (-1, n - 1) if first[i] == last[i] else (first[i], last[i] - first[i] - 1)
-        n_gates = list_gates(size, n, c, run_ends, start, count, gates)
+        n_gates = list_gates(size, n, c, tests.ties, i, False, gates)
         # Any one cell outside the band is a lower bound on the p-value.
         likely = -np.inf
         for gate in range(n_gates - 1, -1, -(n_gates // 16 + 1)):
@@ -73,20 +93,39 @@ def tail_log_pvalues(tests: Tests, scratch: TailScratch, stop: np.ndarray, out: 
             return
 
 
+def _bulk_pvalues(walk: int, tests: Tests, plan: Plan, most_runs: int, stop: np.ndarray) -> np.ndarray:
+    """Lanes that are alike waste least on each other, so the tests are put in order."""
+    width, order, out = int(plan.width.max()), np.arange(plan.width.size), np.empty(plan.width.size)
+    if walk == ROWS:
+        shares = tests.designs[tests.design, -2] / tests.rows()
+        order = np.lexsort((plan.span, np.log(plan.width + 8) // 0.2, np.log(shares) // 0.05))
+        rows = Rows.of_size(width, int((plan.span * shares).max()), most_runs)
+        row_pvalues(tests.take(order), plan.width[order], rows, stop, out)
+    elif walk == LANES:
+        order = np.lexsort((plan.gates, np.log(-(-plan.width // BLOCK)) // 0.18))
+        lane_pvalues(tests.take(order), Lanes.of_size(width, int(plan.most_gates.max()), most_runs), stop, out)
+    else:
+        gates, cells = np.empty((3, most_runs + 1), np.int32), aligned_empty((scratch_size(width),), np.float64)
+        wide_pvalues(tests, gates, cells, stop, out)
+    out[order] = out.copy()
+    return out
+
+
 def exact_tails(tests: Tests, stop: np.ndarray) -> np.ndarray:
     rows, runs = tests.rows(), tests.ties.last - tests.ties.first
-    n, most_runs = int(rows.max()), int(np.where(runs == 0, rows, runs).max())
-    # The standard deviation of k is at most sqrt(n) / 4 given the total, and twice that for the coin.
-    gates = np.empty((3, most_runs + 1), np.int32)
-    cells = aligned_empty((scratch_size(int(WIDEST_BULK_BAND * math.sqrt(n) / 2) + 2),), np.float64)
-    pvalue = np.empty(rows.size)
-    _bulk_pvalues(tests, gates, cells, stop, pvalue)
-    small = np.flatnonzero(pvalue < SMALLEST_BULK_PVALUE)
-    out = np.log(np.maximum(pvalue, SMALLEST_BULK_PVALUE))
-    if small.size:
-        tails = np.empty(small.size)
-        tail_log_pvalues(tests.take(small), TailScratch.for_gates(gates, n), stop, tails)
-        out[small] = tails
+    runs, out = np.where(runs == 0, rows, runs), np.empty(rows.size)
+    plan = Plan(*np.empty((5, rows.size), np.int64))
+    plan_walks(tests, plan, out)
+    for walk in (ROWS, LANES, WIDE):
+        if (chosen := np.flatnonzero(plan.walk == walk)).size:
+            own = Plan(*(each[chosen] for each in plan))
+            pvalue = _bulk_pvalues(walk, tests.take(chosen), own, int(runs[chosen].max()), stop)
+            plan.walk[chosen[pvalue == 0]] = TAIL
+            out[chosen[pvalue > 0]] = np.log(pvalue[pvalue > 0])
+    if (chosen := np.flatnonzero(plan.walk == TAIL)).size:
+        gates, tails = np.empty((3, runs[chosen].max() + 1), np.int32), np.empty(chosen.size)
+        tail_log_pvalues(tests.take(chosen), TailScratch.for_gates(gates, int(rows[chosen].max())), stop, tails)
+        out[chosen] = tails
     return out
 
 

@@ -1,0 +1,48 @@
+"""Warns where a small group sets the null of the pairwise statistic, and so hides what the others would show."""
+
+import difflib
+
+import numpy as np
+
+# A group is small if a typical one has this many times its rows, unless it has enough rows of its own.
+IMBALANCE = 5
+ENOUGH_ROWS = 400
+# A label is a likely typo if it is this much like one that has this many times its rows.
+LIKENESS = 0.7
+TYPO_RATIO = 15
+NAMED_GROUPS = 3
+
+
+def _plain(label: str) -> str:
+    return "".join(label.casefold().split())
+
+
+def _likely_meant(label: object, size: int, groups: list[object], sizes: np.ndarray) -> object | None:
+    larger = {_plain(own): own for own, rows in zip(groups, sizes, strict=True) if isinstance(own, str) and rows > size}
+    if not isinstance(label, str):
+        return None
+    if _plain(label) in larger:
+        return larger[_plain(label)]
+    common = [name for name, own in larger.items() if sizes[groups.index(own)] >= TYPO_RATIO * size]
+    return next((larger[name] for name in difflib.get_close_matches(_plain(label), common, 1, LIKENESS)), None)
+
+
+def why_imbalanced(labels: np.ndarray, sizes: np.ndarray) -> str | None:
+    """The typical group is that of the median row, or the second largest if that is smaller."""
+    order = np.argsort(sizes, kind="stable")
+    typical = min(sizes[order][np.searchsorted(sizes[order].cumsum(), sizes.sum() / 2)], sizes[order[-2]])
+    small = order[(IMBALANCE * sizes[order] <= typical) & (sizes[order] < ENOUGH_ROWS)]
+    if small.size == 0:
+        return None
+    groups, named = labels.tolist(), []
+    for code in small[:NAMED_GROUPS]:
+        rows = "1 row" if sizes[code] == 1 else f"{sizes[code]:,} rows"
+        meant = _likely_meant(groups[code], sizes[code], groups, sizes)
+        named.append(f"{groups[code]!r} ({rows}" + (")" if meant is None else f"; a typo for {meant!r}?)"))
+    if small.size > NAMED_GROUPS:
+        named.append(f"{small.size - NAMED_GROUPS:,} more")
+    which = f"group {named[0]} is" if small.size == 1 else f"groups {', '.join(named[:-1])} and {named[-1]} are"
+    return (
+        f"{which} small beside groups of {typical:,} rows. The smallest group's noise sets the null for every pair, "
+        'which hides differences between the others; pass compare="rest", or merge, correct or drop the small groups'
+    )

@@ -1,0 +1,36 @@
+"""maxT where some columns have missing cells.
+
+Permuting the rows would even out such a column's group sizes, and so its null. These columns get their share of the
+level through Holm, from their own p-values, and the complete ones the rest through maxT.
+"""
+
+import numpy as np
+
+from gpuks._calibration import maxt
+from gpuks._selection import corrections
+
+
+def _shared(statistic: np.ndarray, pvalue: np.ndarray, complete: np.ndarray, by_maxt: np.ndarray) -> np.ndarray:
+    """`by_maxt` holds the adjusted p-values of the complete columns among themselves."""
+    tested = statistic >= 0
+    count, incomplete = np.count_nonzero(tested), tested & ~complete
+    out = np.full(statistic.size, np.nan)
+    if incomplete.any():
+        out[incomplete] = corrections.adjust(pvalue[incomplete], "holm") * (count / np.count_nonzero(incomplete))
+    if complete.any():
+        out[complete] = by_maxt * (count / np.count_nonzero(complete))
+    return np.minimum(out, 1.0)
+
+
+def step_down(
+    statistic: np.ndarray, pvalue: np.ndarray, complete: np.ndarray, rises: list[maxt.Rises], n_permutations: int
+) -> np.ndarray:
+    """`complete` marks the tested columns that lack no cell, which are those that gave the rises."""
+    by_maxt = maxt.adjusted_pvalues(statistic[complete], maxt.join(rises), n_permutations) if rises else np.empty(0)
+    return _shared(statistic, pvalue, complete, by_maxt)
+
+
+def single_step(statistic: np.ndarray, pvalue: np.ndarray, complete: np.ndarray, maxima: np.ndarray) -> np.ndarray:
+    """Refers any statistics to the ascending permuted maxima over the complete columns."""
+    reached = maxima.size - np.searchsorted(maxima, statistic[complete])
+    return _shared(statistic, pvalue, complete, (reached + 1) / (maxima.size + 1))
