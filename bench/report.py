@@ -6,7 +6,7 @@ import time
 from importlib import metadata
 from pathlib import Path
 
-from gpuks._threads import usable_cores
+from gpuks._machine import usable_cores
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 

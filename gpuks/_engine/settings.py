@@ -1,24 +1,11 @@
 """The options that every computing call takes, checked once."""
 
 import math
-import os
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
+from gpuks._machine import usable_memory
 from gpuks._options import BackendName, NanPolicy, check_choice, check_count
-
-# Where the machine's memory cannot be read.
-FALLBACK_MEMORY = 1 << 32
-
-
-def _machine_memory() -> int:
-    memory = FALLBACK_MEMORY
-    with suppress(AttributeError, OSError, ValueError):
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return memory
 
 
 @dataclass(frozen=True)
@@ -47,4 +34,4 @@ class Settings:
         return self.nan_policy == "omit"
 
     def memory_budget(self) -> int:
-        return _machine_memory() // 4 if self.max_memory is None else int(self.max_memory)
+        return usable_memory() // 4 if self.max_memory is None else int(self.max_memory)
