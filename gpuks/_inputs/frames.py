@@ -1,4 +1,4 @@
-"""pandas and polars frames, a slab of columns at a time."""
+"""pandas and polars frames and Arrow tables, a slab of columns at a time."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -47,6 +47,17 @@ def _polars_slab(frame: Any, start: int, names: np.ndarray) -> Slab:
     return _mend(start, floats, np.flatnonzero(suspects), names, lambda j: object_array(frame[:, int(j)].to_list()))
 
 
+def _arrow_slab(table: Any, start: int, names: np.ndarray) -> Slab:
+    import pyarrow as arrow
+
+    floats = np.empty(table.shape, order="F")
+    for j, column in enumerate(table.columns):
+        floats[:, j] = column.cast(arrow.float64(), safe=False).to_numpy(zero_copy_only=False)
+    suspects = _too_large(floats, np.array([arrow.types.is_integer(kind) for kind in table.schema.types]))
+    suspects |= np.array([arrow.types.is_decimal(kind) for kind in table.schema.types])
+    return _mend(start, floats, np.flatnonzero(suspects), names, lambda j: object_array(table[int(j)].to_pylist()))
+
+
 def _matrix(frame: Any, names: np.ndarray, part: Callable[[slice], Any], convert: Callable[..., Slab]) -> Matrix:
     def slabs(budget: int) -> Iterator[Slab]:
         width = max(min(slab_bytes(budget) // 2, FRAME_SLAB) // (8 * frame.shape[0]), 1)
@@ -71,3 +82,14 @@ def from_polars(frame: Any) -> Matrix:
         if not (dtype.is_numeric() or dtype in (polars.Boolean, polars.Null)):
             raise not_real(f"column {name!r}", "text" if dtype == polars.String else f"values of type {dtype}")
     return _matrix(frame, object_array(frame.columns), lambda columns: frame[:, columns], _polars_slab)
+
+
+def from_arrow(table: Any) -> Matrix:
+    from pyarrow import types
+
+    real = types.is_integer, types.is_floating, types.is_decimal, types.is_boolean, types.is_null
+    for field in table.schema:
+        if not any(test(field.type) for test in real):
+            raise not_real(f"column {field.name!r}", f"values of type {field.type}")
+    numbers = range(table.num_columns)
+    return _matrix(table, object_array(table.column_names), lambda columns: table.select(numbers[columns]), _arrow_slab)

@@ -26,6 +26,10 @@ def is_on_device(value: Any) -> bool:
     return hasattr(value, "__dlpack_device__") and value.__dlpack_device__()[0] in _DLPACK_CUDA
 
 
+def is_arrow_table(value: Any) -> bool:
+    return is_instance(value, "pyarrow", "Table", "RecordBatch")
+
+
 def is_stored_dense(value: Any) -> bool:
     return is_instance(value, "h5py", "Dataset") or is_instance(value, "zarr", "Array")
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpuks._groups import Groups
+from gpuks._inputs.kinds import is_arrow_table, is_instance
 from gpuks._limits import MAX_GROUPS
 
 # With more distinct labels than this, fractional or all-different labels are taken for measurements.
@@ -68,8 +69,27 @@ def _is_categorical(labels: Any) -> bool:
     return hasattr(getattr(labels, "dtype", None), "categories") and hasattr(labels.dtype, "ordered")
 
 
+def _as_plain_labels(labels: Any) -> Any:
+    """Lazy columns are read, and categories in an order of their own become those of pandas."""
+    if is_instance(labels, "xarray", "DataArray"):
+        values = labels.compute().data
+        return getattr(values, "array", values)  # xarray wraps the extension arrays of pandas
+    if is_arrow_table(labels) and labels.num_columns == 1:
+        labels = labels.column(0)
+    if is_instance(labels, "pyarrow", "Array", "ChunkedArray"):
+        return labels.to_pandas() if getattr(labels.type, "ordered", False) else labels.to_pylist()
+    if is_instance(labels, "polars", "DataFrame") and labels.width == 1:
+        labels = labels.to_series()
+    if is_instance(getattr(labels, "dtype", None), "polars", "Enum"):
+        import pandas as pd
+
+        return pd.Categorical(labels.to_list(), labels.dtype.categories.to_list())
+    return labels
+
+
 def factorize(labels: Any) -> tuple[np.ndarray, np.ndarray]:
     """A code for each row, -1 where the label is missing, and the labels in use: sorted, or in category order."""
+    labels = _as_plain_labels(labels)
     if (
         labels is None
         or isinstance(labels, str | bytes | Mapping | Set)
@@ -106,6 +126,7 @@ def _looks_continuous(distinct: np.ndarray, n_rows: int) -> bool:
 
 def read_labels(labels: Any, n_rows: int, allow_missing: bool) -> tuple[Groups, np.ndarray]:
     """The group code of each row, and the label of each code."""
+    labels = _as_plain_labels(labels)
     codes, distinct = factorize(labels)
     if codes.size != n_rows:
         raise ValueError(

@@ -2,16 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpuks._device.arrays import view_on_device
-from gpuks._inputs import frames, kinds, stored
+from gpuks._inputs import frames, kinds
+from gpuks._inputs.annotated import View, values_of
 from gpuks._inputs.blocks import Matrix, in_memory
 from gpuks._inputs.kinds import is_instance
 from gpuks._inputs.labels import object_array
 from gpuks._inputs.sparse import from_sparse
+from gpuks._inputs.storage import as_stored
+from gpuks._inputs.stored import from_memory_map, from_stored, with_rows
 from gpuks._inputs.values import EXACT_INTEGERS, check_dtype
 from gpuks._limits import MAX_ROWS
 
@@ -48,19 +52,30 @@ def _from_dask(array: Any) -> Matrix:
     return Matrix(array.shape, lambda budget: iter(()), dask_array=array)
 
 
+def _from_view(view: View) -> Matrix:
+    """Rows are read in the order of the file, so that it is passed over once, and are then put in the view's."""
+    ascending, places = np.unique(view.rows, return_inverse=True)
+    matrix = read_matrix(view.stored.select(ascending, view.columns))
+    return matrix if np.array_equal(ascending, view.rows) else with_rows(matrix, places)
+
+
 def read_matrix(X: Any) -> Matrix:
     if isinstance(X, Matrix):
         return X
     if is_instance(X, "anndata", "AnnData"):
-        if X.X is None:
+        if (values := values_of(X)) is None:
             raise ValueError("the AnnData object has no X; pass one of its layers")
-        return replace(read_matrix(X.X), names=object_array(X.var_names.tolist()))
+        return replace(read_matrix(values), names=object_array(X.var_names.tolist()))
+    if isinstance(X, View):
+        return _from_view(X)
     if is_instance(X, "pandas", "Series") or is_instance(X, "polars", "Series"):
         X = X.to_frame()
     if is_instance(X, "pandas", "DataFrame"):
         return frames.from_pandas(_checked(X))
     if is_instance(X, "polars", "DataFrame"):
         return frames.from_polars(_checked(X))
+    if kinds.is_arrow_table(X):
+        return frames.from_arrow(_checked(X))
 
     if kinds.is_on_device(X) or kinds.is_device_sparse(X):
         view = _checked(view_on_device(X))
@@ -77,10 +92,9 @@ def read_matrix(X: Any) -> Matrix:
         convert = _from_dask
     elif kinds.is_sparse(X):
         convert = from_sparse
-    elif kinds.is_stored_sparse(X):
-        convert = stored.from_stored_sparse
-    elif len(getattr(X, "shape", ())) == 2 and (kinds.is_stored_dense(X) or isinstance(X, np.memmap)):
-        convert = stored.from_stored_dense
+    elif (on_disk := as_stored(X)) is not None:
+        convert = partial(from_memory_map, X) if isinstance(X, np.memmap) else from_stored
+        X = on_disk
     else:
         X, convert = X if np.ma.isMaskedArray(X) else np.asarray(X), in_memory
     X = _checked(X)

@@ -1,16 +1,22 @@
 """Some of a matrix's columns, in the same kind of container."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from gpuks._inputs import kinds
+from gpuks._inputs.annotated import View, load_columns, take_backed
 from gpuks._inputs.kinds import is_instance
+from gpuks._inputs.storage import as_stored
+from gpuks._inputs.stored import from_stored
 
 
 def column_names(X: Any) -> list[Any] | None:
     if is_instance(X, "anndata", "AnnData"):
         return X.var_names.tolist()
+    if kinds.is_arrow_table(X):
+        return X.column_names
     return list(X.columns) if hasattr(X, "columns") else None
 
 
@@ -26,19 +32,39 @@ def take_columns(X: Any, columns: np.ndarray) -> Any:
     """Matrices on disk come back in memory, and Dask arrays stay lazy."""
     if isinstance(X, list | tuple):
         return as_two_dimensional(X)[:, columns].tolist()
+    if (on_disk := X if isinstance(X, View) else as_stored(X)) is not None:
+        return load_columns(on_disk, columns)
     X = as_two_dimensional(X)
     if is_instance(X, "pandas", "DataFrame"):
         return X.take(columns, axis=1)
     if is_instance(X, "polars", "DataFrame"):
-        return X[:, columns.tolist()]
+        # A selection of no columns has no rows either.
+        return X[:, columns.tolist()] if columns.size else X.drop(X.columns)
+    if kinds.is_arrow_table(X):
+        return X.select(columns.tolist())
     if is_instance(X, "anndata", "AnnData"):
-        return X[:, columns].to_memory() if X.isbacked else X[:, columns].copy()
+        return take_backed(X, columns) if X.isbacked else X[:, columns].copy()
     if hasattr(X, "tocsc") and X.format not in ("csr", "csc"):
         return X.tocsc()[:, columns].asformat(X.format)
-    if kinds.is_stored_dense(X):
-        ascending, places = np.unique(columns, return_inverse=True)
-        return getattr(X, "oindex", X)[:, ascending][:, places] if columns.size else X[:, :0]
     return X[:, columns]
+
+
+def row_bands(X: Any, columns: np.ndarray, cells: int, budget: int) -> Iterator[np.ndarray]:
+    """These columns of an array, or of a sparse or stored matrix, as dense bands of about so many cells."""
+    if columns.size == 0:
+        yield np.empty((X.shape[0], 0))
+        return
+    if (stored := as_stored(X)) is None:
+        parts = iter([X[:, columns].tocsr() if kinds.is_sparse(X) else X[:, columns]])
+    else:
+        # Rows are the columns of the transpose, which is streamed like any other matrix.
+        transposed = stored.select(np.arange(stored.shape[0]), columns).transpose()
+        parts = (slab.values.T for slab in from_stored(transposed).slabs(budget))
+    step = cells // columns.size + 1
+    for part in parts:
+        for top in range(0, part.shape[0], step):
+            band = part[top : top + step]
+            yield band.toarray() if kinds.is_sparse(band) else np.asarray(band)
 
 
 def to_dense_floats(X: Any) -> np.ndarray:
@@ -51,6 +77,8 @@ def to_dense_floats(X: Any) -> np.ndarray:
         X = X.toarray()
     if kinds.is_on_device(X):
         X = X.get() if hasattr(X, "get") else X.cpu()
+    if kinds.is_arrow_table(X):
+        X = X.to_pandas(ignore_metadata=True)
     if is_instance(X, "pandas", "DataFrame"):
         return X.to_numpy(np.float64, na_value=np.nan)
     return np.ma.filled(np.ma.asarray(X, np.float64), np.nan)

@@ -1,0 +1,71 @@
+"""The matrices of an AnnData, left on disk where anndata itself would load them."""
+
+import sys
+from copy import deepcopy
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuks._inputs.kinds import is_instance
+from gpuks._inputs.storage import Stored, as_stored, open_lazy
+
+
+class View(NamedTuple):
+    """Rows and columns of a matrix on disk, in any order."""
+
+    stored: Stored
+    rows: np.ndarray
+    columns: np.ndarray
+
+    def select(self, columns: np.ndarray | slice = slice(None)) -> Stored:
+        return self.stored.select(self.rows, self.columns[columns])
+
+
+def _has_cluster() -> bool:
+    return sys.modules["dask"].config.get("scheduler", None) in ("dask.distributed", "distributed")
+
+
+def values_of(adata: Any, raw: bool = False) -> Any:
+    """`adata.X` or `adata.raw.X` as `read_matrix` and `take_columns` accept it, without reading it.
+
+    anndata loads a view's part of a file whenever X is asked for. For `read_lazy`, it gives Dask arrays in
+    chunks of rows, all of which a local scheduler would hold at once to form the columns.
+    """
+    # anndata has no public name for a view's parent, nor for its place in it.
+    parent = adata._adata_ref if adata.is_view else adata
+    whole = parent.raw.X if raw else parent.X
+    is_lazy = is_instance(whole, "dask.array", "Array") and not is_instance(adata.obs, "pandas", "DataFrame")
+    stored = open_lazy(whole) if is_lazy and 0 not in whole.shape and not _has_cluster() else as_stored(whole)
+    if stored is None:
+        return adata.raw.X if raw else adata.X
+    if not adata.is_view:
+        return stored if is_lazy else whole
+    rows, columns = np.arange(stored.shape[0]), np.arange(stored.shape[1])
+    return View(stored, rows[adata._oidx].ravel(), columns if raw else columns[adata._vidx].ravel())
+
+
+def load_columns(values: Any, columns: np.ndarray) -> Any:
+    """Of a `View` or a matrix on disk."""
+    if isinstance(values, View):
+        return values.select(columns).load()
+    stored = as_stored(values)
+    assert stored is not None
+    return stored.select(np.arange(stored.shape[0]), columns).load()
+
+
+def take_backed(adata: Any, columns: np.ndarray) -> Any:
+    """Like `adata[:, columns].to_memory()`, which loads all of a CSR file and refuses a view."""
+    import anndata
+
+    def parts(name: str) -> dict[str, Any]:
+        mapping = getattr(adata, name)
+        return {key: mapping[key] for key in mapping if key is not None}
+
+    aligned = {name: parts(name) for name in ("obsm", "varm", "obsp", "varp", "layers")}
+    frame = anndata.AnnData(None, adata.obs.copy(), adata.var.copy(), deepcopy(parts("uns")), **aligned)
+    taken = frame[:, columns].copy()
+    taken.X = load_columns(values_of(adata), columns)
+    if (raw := adata.raw) is not None:
+        X = load_columns(values_of(adata, raw=True), np.arange(raw.n_vars))
+        taken.raw = anndata.AnnData(X, taken.obs[[]], raw.var.copy(), varm=dict(raw.varm))
+    return taken
