@@ -1,10 +1,12 @@
 """Working memory, in memory and from files. Each case runs in a process of its own, and needs Linux's /proc."""
 
+import io
 import math
 import multiprocessing
 import re
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -83,6 +85,56 @@ def _from_file(folder, suffix, X, labels, **options):
     return path.stat().st_size, time, rise
 
 
+def _peak_of_command(words):
+    from gpuks._cli.main import main
+
+    with redirect_stdout(io.StringIO()):
+        if main(words):
+            raise RuntimeError(f"gpuks {' '.join(words)} failed")
+    return _status("VmHWM")
+
+
+def _peak_of_call(path, form):
+    import anndata
+
+    adata = anndata.experimental.read_lazy(path) if form == "lazy" else anndata.read_h5ad(path, backed="r")
+    adata = adata[np.arange(adata.n_obs) % 10 > 0] if form == "view" else adata
+    gpuks.screen(adata, "kind", backend="cpu", max_memory=BUDGET)
+    return _status("VmHWM")
+
+
+def whole_processes(folder):
+    """The peak of a process that screens an h5ad file, in each way that touches more of it."""
+    import anndata
+    import pandas as pd
+
+    counts, kinds = workloads.cells(0, n=60_000, p=9_000)
+    plain, layered = str(Path(folder, "plain.h5ad")), str(Path(folder, "layered.h5ad"))
+    obs = pd.DataFrame({"kind": kinds % 2}, np.arange(kinds.size).astype(str))
+    anndata.AnnData(counts, obs).write_h5ad(plain)
+    anndata.AnnData(counts, obs, layers={"counts": counts}).write_h5ad(layered)
+
+    def command(path, *flags):
+        words = ["screen", path, "--label-column", "kind", "--backend", "cpu", "--max-memory", str(BUDGET), *flags]
+        return _in_fresh_process(_peak_of_command, words)
+
+    command(plain, "--plot", str(Path(folder, "page.png")))  # compiles whatever is not yet cached
+    peaks = {
+        "`gpuks screen`": command(plain),
+        "With `--plot`": command(plain, "--plot", str(Path(folder, "page.png"))),
+        "With `--top-k 300 --reduced`": command(plain, "--top-k", "300", "--reduced", str(Path(folder, "kept.csv"))),
+        "On a file that also has a layer": command(layered),
+        "With `--layer`": command(layered, "--layer", "counts"),
+        "`screen` on backed AnnData": _in_fresh_process(_peak_of_call, plain, "backed"),
+        "On a view of nine rows in ten": _in_fresh_process(_peak_of_call, plain, "view"),
+        "On `read_lazy`": _in_fresh_process(_peak_of_call, plain, "lazy"),
+    }
+    size = Path(plain).stat().st_size
+    return f"The whole process's peak on an h5ad file of {_mib(size)} ({size / BUDGET:.1f} budgets):\n\n" + table(
+        ["Run", "Peak"], [[name, _mib(peak)] for name, peak in peaks.items()]
+    )
+
+
 def _mib(size):
     return f"{size / MIB:,.0f} MiB"
 
@@ -101,6 +153,7 @@ def working_memory(repeats):
         ]:
             stored, time, used = _from_file(folder, suffix, X, own)
             files.append([name, f"{_mib(stored)} ({stored / BUDGET:.1f} budgets)", _mib(used), seconds(time)])
+        processes = whole_processes(folder)
         for n, p in [(4000, 3000), (40_000, 3000), (4000, 30_000)]:
             X, labels = workloads.shifted(0, (n // 2, n // 2), p)
             runs = [(*_from_file(folder, ".npy", X, labels)[1:], timed(np.sort, X, axis=0)[0]) for _ in range(repeats)]
@@ -116,6 +169,7 @@ def working_memory(repeats):
         f"{_mib(rise)}, {rise / size:.0%} of the input's size.\n\n"
         f"`screen` on files, with `max_memory` at {_mib(BUDGET)}:\n\n"
         f"{table(['Storage', 'File', 'Memory', 'Time'], files)}\n\n"
+        f"{processes}\n\n"
         "A row-major memory map as it grows, with the same budget:\n\n"
         f"{table(['Shape', 'Time', 'Growth', 'Of `np.sort` in memory', 'Of p n log n', 'Memory'], rows)}"
     )

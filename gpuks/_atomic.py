@@ -4,8 +4,10 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+_unfinished: set[Path] = set()
 
 
 @contextmanager
@@ -13,6 +15,7 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary path with the same ending, which replaces `path` if the block succeeds."""
     path = path.resolve()
     temporary = path.with_name(f".{secrets.token_hex(6)}-{path.name[-100:]}")
+    _unfinished.add(temporary)
     try:
         yield temporary
         if path.exists():
@@ -20,3 +23,11 @@ def replacing(path: Path) -> Iterator[Path]:
         os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
+        _unfinished.discard(temporary)
+
+
+def remove_unfinished() -> None:
+    """For a process that is about to end without unwinding."""
+    for temporary in list(_unfinished):
+        with suppress(OSError):
+            temporary.unlink()

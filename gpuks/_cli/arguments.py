@@ -15,8 +15,17 @@ _SCREEN_EXAMPLES = """examples:
   gpuks screen expression.gct --labels classes.cls --correction maxt --reduced kept.csv
   gpuks screen X.npy --labels y.npy --top-k 50 --stability 200"""
 _MARKERS_EXAMPLES = """examples:
+  gpuks markers filtered_feature_bc_matrix --labels clusters.csv -o markers.csv
   gpuks markers cells.h5ad --label-column cell_type -o markers.csv
   gpuks markers counts.csv --labels samples.csv --label-column time --reference Day0 --plot page.pdf"""
+_CORRECTIONS = {
+    "bh": "Benjamini-Hochberg, the default, holds the expected share of false keeps to ALPHA",
+    "by": "Benjamini-Yekutieli does so under any dependence between features",
+    "holm": "holds the chance of any false keep to ALPHA",
+    "bonferroni": "does the same, and never keeps more",
+    "maxt": "does the same by permutations, and gains from correlated features",
+    "none": "keeps about ALPHA of the features that do not differ",
+}
 
 
 def _byte_count(text: str) -> int:
@@ -50,41 +59,53 @@ def _delimiter(text: str) -> str:
 
 def _add_input(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("input").add_argument
-    add("data", metavar="DATA", type=Path, help="CSV or TSV (also gzipped), xlsx, Parquet, GCT, .npy or h5ad")
+    add(
+        "data",
+        metavar="DATA",
+        type=Path,
+        help="CSV, TSV, xlsx, Parquet, GCT, a GEO series matrix, ARFF, libsvm, Matrix Market, .npy, AnnData in h5ad "
+        "or Zarr, loom, or Cell Ranger's folder or .h5; text may be gzipped",
+    )
     add("--labels", metavar="FILE", type=Path, help="a sample sheet, a list of labels, CLS or .npy")
     add(
         "--label-column",
         metavar="NAME",
-        help="the labels' column in the sample sheet, or else in DATA or its obs",
+        help="the labels' column in the sample sheet, or else in DATA, by its name or its number from 1",
     )
     add("--features-in-rows", action="store_true", help="needed only where sample names do not show it")
-    add("--id-column", metavar="NAME", help="the column of DATA that names its rows")
-    add(
-        "--ignore-column",
-        metavar="NAME",
-        action="append",
-        default=[],
-        help="do not screen it; may be repeated",
-    )
+    add("--id-column", metavar="NAME", help="the column of DATA that names its rows, or of var that names features")
+    for flag, purpose in (
+        ("--ignore-column", "set a column of DATA aside, by name, number or a pattern such as 'QC_*'"),
+        ("--ignore-feature", "set a feature aside, be it a row or a column, by name or pattern"),
+        ("--include-feature", "screen a feature that would be set aside or warned of, by name or pattern"),
+    ):
+        add(flag, metavar="NAME", action="append", default=[], help=f"{purpose}; may be repeated")
     add("--no-header", action="store_true", help="the first row of DATA holds values")
     add("--delimiter", metavar="CHAR", type=_delimiter, help="of DATA (default: detected)")
     add("--decimal", metavar="MARK", choices=[".", ","], help="a point or a comma (default: detected)")
     add("--encoding", metavar="NAME", type=_encoding, help="such as cp1251 (default: Unicode, or else cp1252)")
     add("--sheet", metavar="NAME", help="of a DATA workbook (default: the first with a table)")
     add("--label-sheet", metavar="NAME", help="of a --labels workbook (default: the first with a table)")
-    add("--layer", metavar="NAME", help="of an h5ad file, instead of X")
-    add("--use-raw", action="store_true", help="use the raw matrix of an h5ad file")
+    add("--layer", metavar="NAME", help="of AnnData or loom, instead of the main matrix")
+    add("--use-raw", action="store_true", help="use the raw matrix of AnnData")
 
 
 def _add_level(add: Any, corrections: tuple[str, ...]) -> None:
     add("--alpha", type=float, default=0.05, help="the level for adjusted p-values (default: 0.05)")
-    add("--correction", choices=corrections, default="bh", help="(default: bh)")
+    meanings = "; ".join(f"{name}: {meaning}" for name, meaning in _CORRECTIONS.items() if name in corrections)
+    add("--correction", choices=corrections, default="bh", help=f"for testing many features. {meanings}")
 
 
 def _add_screen_rule(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("selection").add_argument
     _add_level(add, get_args(Correction))
-    add("--threshold", metavar="T", type=_threshold, help="keep statistics above this number, or above dkw")
+    add(
+        "--threshold",
+        metavar="T",
+        type=_threshold,
+        help="keep statistics above this number, without p-values. With dkw, the number is the gap that by the "
+        "Dvoretzky-Kiefer-Wolfowitz inequality any feature reaches by chance with probability at most ALPHA",
+    )
     add("--top-k", metavar="K", type=int, help="keep the K largest statistics")
     add("--label-error", metavar="SHARE", type=float, default=0.0, help="widen dkw for mislabelled samples")
     add(

@@ -13,10 +13,12 @@ import gpuks
 from gpuks._cli import output, page
 from gpuks._cli.files.dataset import Dataset, Request
 from gpuks._cli.files.formats import Reading
-from gpuks._cli.files.load import load
+from gpuks._cli.files.load import input_paths, load
+from gpuks._cli.wording import SMALLEST_FLOAT, in_flags, log10_adjusted, printable, pvalue_text
+from gpuks._engine.settings import Settings
 from gpuks._inputs.labels import object_array
 from gpuks._inputs.matrix import read_matrix
-from gpuks._inputs.take import take_columns
+from gpuks._inputs.take import row_bands, take_columns
 from gpuks._limits import MAX_BOOTSTRAPS
 from gpuks._options import check_count, check_fraction
 from gpuks._selection.corrections import snap_to_level
@@ -34,7 +36,7 @@ _COMPUTING = (
     "progress",
 )
 _RULE = ("alpha", "threshold", "top_k", "label_error")
-REDUCED_CELLS_AT_ONCE = 1 << 20
+REDUCED_CELLS_AT_ONCE = 1 << 18
 PLOTTED_FEATURES = 3
 PLOTTED_MARKERS = 8
 
@@ -47,52 +49,51 @@ def _demo_dataset() -> Dataset:
     return Dataset(data.data, data.target_names[data.target], data.feature_names.tolist(), None, report)
 
 
+def _request(args: Namespace) -> Request:
+    return Request(
+        data=args.data,
+        labels=args.labels,
+        label_column=args.label_column,
+        features_in_rows=args.features_in_rows,
+        id_column=args.id_column,
+        ignored_columns=tuple(args.ignore_column),
+        ignored_features=tuple(args.ignore_feature),
+        included_features=tuple(args.include_feature),
+        layer=args.layer,
+        use_raw=args.use_raw,
+        reading=Reading(
+            args.encoding, args.delimiter, args.decimal, args.sheet, not args.no_header, args.nan_policy == "omit"
+        ),
+        label_sheet=args.label_sheet,
+    )
+
+
 def _prepare(args: Namespace) -> tuple[Dataset, Any]:
     """Check what can be checked before any work, and read the data. Returns it with its named matrix."""
-    inputs = getattr(args, "data", None), getattr(args, "labels", None)
-    output.check_outputs({"-o": args.output, "--reduced": args.reduced, "--plot": args.plot}, inputs)
+    request = None if args.command == "demo" else _request(args)
+    outputs = {"-o": args.output, "--reduced": args.reduced, "--plot": args.plot}
+    output.check_outputs(outputs, [] if request is None else input_paths(request))
     check_count("--show", args.show, least=0)
     if args.plot is not None:
         page.check_can_plot()
-    if args.command == "demo":
-        dataset = _demo_dataset()
-    else:
-        reading = Reading(args.encoding, args.delimiter, args.decimal, args.sheet, not args.no_header)
-        request = Request(
-            args.data,
-            args.labels,
-            args.label_column,
-            args.features_in_rows,
-            args.id_column,
-            tuple(args.ignore_column),
-            args.layer,
-            args.use_raw,
-            args.nan_policy == "omit",
-            reading,
-            args.label_sheet,
-        )
-        dataset = load(request)
+    dataset = _demo_dataset() if request is None else load(request)
     return dataset, replace(read_matrix(dataset.X), names=object_array(dataset.feature_names))
 
 
-def _feature_frames(dataset: Dataset, columns: np.ndarray, cells_at_once: int) -> Iterator[pd.DataFrame]:
-    """These columns with their names, a band of rows at a time."""
-    values, names = take_columns(dataset.X, columns), [dataset.feature_names[j] for j in columns]
-    values = values.tocsr() if hasattr(values, "tocsr") else values
-    step = cells_at_once // max(columns.size, 1) + 1
-    for top in range(0, values.shape[0], step):
-        band = values[top : top + step]
-        band = band.toarray() if hasattr(band, "toarray") else np.asarray(band)
-        yield pd.DataFrame(band.astype(band.dtype.newbyteorder("=")), pd.RangeIndex(top, top + len(band)), names)
+def _feature_frame(dataset: Dataset, columns: np.ndarray, values: np.ndarray) -> pd.DataFrame:
+    names = [dataset.feature_names[j] for j in columns]
+    return pd.DataFrame(values.astype(values.dtype.newbyteorder("="), copy=False), columns=names)
 
 
-def _reduced(dataset: Dataset, kept: np.ndarray) -> Iterator[pd.DataFrame]:
-    for frame in _feature_frames(dataset, kept, REDUCED_CELLS_AT_ONCE):
-        values = frame.to_numpy()
+def _reduced(dataset: Dataset, kept: np.ndarray, budget: int) -> Iterator[pd.DataFrame]:
+    top = 0
+    for values in row_bands(dataset.X, kept, REDUCED_CELLS_AT_ONCE, budget):
         if values.dtype == np.float64 and (np.abs(values) < 1e15).all() and (values == values.round()).all():
-            frame = frame.astype(np.int64)  # counts stay counts
+            values = values.astype(np.int64)  # counts stay counts
+        frame = _feature_frame(dataset, kept, values)
         if dataset.sample_names is not None:
-            frame.insert(0, "sample", dataset.sample_names[frame.index.start : frame.index.stop], allow_duplicates=True)
+            frame.insert(0, "sample", dataset.sample_names[top : top + len(values)], allow_duplicates=True)
+        top += len(values)
         yield frame
 
 
@@ -106,30 +107,41 @@ def _finish(
     text: list[str],
 ) -> None:
     def draw(path: Any) -> None:
-        page.write_page(path, next(_feature_frames(dataset, plotted, sys.maxsize // 2)), dataset.labels, result)
+        values = take_columns(dataset.X, plotted)
+        values = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
+        page.write_page(path, _feature_frame(dataset, plotted, values), dataset.labels, result)
 
+    budget = Settings(max_memory=args.max_memory).memory_budget()
     output.write_all(
         [
             (args.output, lambda path: output.write_frames([table], path)),
-            (args.reduced, lambda path: output.write_frames(_reduced(dataset, kept), path)),
+            (args.reduced, lambda path: output.write_frames(_reduced(dataset, kept, budget), path)),
             (args.plot, draw),
         ]
     )
     piped = output.STANDARD_OUTPUT in (args.output, args.reduced)
-    print(output.printable("\n".join([*dataset.report, "", *text])), file=sys.stderr if piped else sys.stdout)
+    print(*map(printable, [*dataset.report, "", *text]), sep="\n", file=sys.stderr if piped else sys.stdout)
 
 
-def _shown(table: pd.DataFrame, columns: list[str]) -> list[str]:
-    """A few rows for the terminal. A p-value that underflows is shown from its logarithm."""
+def _shown(table: pd.DataFrame, columns: list[str], result: Any, correction: str) -> list[str]:
+    """A few rows of the result's frame, for the terminal. P-values that underflow are shown from their logarithms."""
     if table.empty:
         return []
     shown = table[[name for name in columns if name in table and table[name].notna().any()]].copy()
+    for name in shown.columns.intersection(["group", "feature"]):
+        shown[name] = [printable(str(value)) for value in shown[name]]
     if "pvalue" in shown:
-        pairs = zip(table["pvalue"], table["log10_pvalue"], strict=True)
-        shown["pvalue"] = [
-            f"{10 ** (log % 1):.2f}e{log // 1:.0f}" if pvalue == 0 else f"{pvalue:.3g}" for pvalue, log in pairs
-        ]
-    return ["", shown.to_string(index=False, float_format=lambda value: f"{value:.3g}")]
+        shown["pvalue"] = list(map(pvalue_text, table["pvalue"], table["log10_pvalue"]))
+    if "adjusted_pvalue" in shown:
+        # Each group of `markers` is corrected on its own.
+        families, logs = np.atleast_2d(result.log10_pvalue), np.full(len(table), np.nan)
+        family, place = np.divmod(table.index.to_numpy(), families.shape[1])
+        underflows = table["adjusted_pvalue"].to_numpy() < SMALLEST_FLOAT
+        for own in np.unique(family[underflows]):
+            rows = underflows & (family == own)
+            logs[rows] = log10_adjusted(families[own], correction, place[rows])
+        shown["adjusted_pvalue"] = list(map(pvalue_text, table["adjusted_pvalue"], logs))
+    return ["", *shown.to_string(index=False, float_format=lambda value: f"{value:.3g}").split("\n")]
 
 
 def run_screen(args: Namespace) -> None:
@@ -140,15 +152,14 @@ def run_screen(args: Namespace) -> None:
     options = {name: getattr(args, name) for name in _COMPUTING + _RULE}
     result = gpuks.screen(matrix, dataset.labels, **options)
     # The table takes the place of the summary's last line.
-    table, text = result.to_frame(), str(result).splitlines()[:-1]
+    table, text = result.to_frame(), [in_flags(line) for line in str(result).splitlines()[:-1]]
     if args.stability is not None:
         stability = gpuks.stability(matrix, dataset.labels, n_bootstraps=args.stability, **options)
         table["stability"] = stability.frequency
         text += str(stability).splitlines()[:-1]
     table = table.iloc[result.ranking]
-    text += _shown(
-        table.head(args.show), ["feature", "statistic", "pvalue", "adjusted_pvalue", "selected", "stability"]
-    )
+    columns = ["feature", "statistic", "pvalue", "adjusted_pvalue", "selected", "stability"]
+    text += _shown(table.head(args.show), columns, result, args.correction)
     _finish(args, dataset, result, table, result.selected, result.ranking[:PLOTTED_FEATURES], text)
 
 
@@ -171,6 +182,8 @@ def run_markers(args: Namespace) -> None:
     text += _shown(
         table.iloc[places[:, : args.show].ravel()],
         ["group", "feature", "statistic", "sign", "pvalue", "adjusted_pvalue"],
+        result,
+        args.correction,
     )
     leaders = pd.unique(order[:, : -(-PLOTTED_FEATURES // len(order))].ravel())[:PLOTTED_MARKERS]
     _finish(args, dataset, result, table.iloc[places.ravel()], np.flatnonzero(selected.any(axis=0)), leaders, text)

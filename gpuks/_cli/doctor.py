@@ -58,5 +58,5 @@ def run_doctor() -> bool:
             passed &= _check(name, partial(CudaBackend, driver, device, False, _BUDGET, stop))
     with warnings.catch_warnings(action="ignore"):
         large = choose_backend("auto", None, GPU_WORK, _BUDGET, stop).name
-    print('backend="auto" chooses: ' + ("cpu" if large == "cpu" else f"cuda from {GPU_WORK:,} cells up, and cpu below"))
+    print("--backend auto chooses: " + ("cpu" if large == "cpu" else f"cuda from {GPU_WORK:,} cells up, and cpu below"))
     return passed

@@ -1,33 +1,22 @@
 """The entry point: runs a command, and turns whatever goes wrong into one line and an exit status."""
 
 import os
-import re
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 from gpuks._cli.arguments import make_parser
-from gpuks._cli.output import printable
+from gpuks._cli.termination import cleaning_up_if_terminated
+from gpuks._cli.wording import in_flags, printable_lines
 
 FAILED, INTERRUPTED = 1, 130
-_OPTIONS = "nan_policy|n_permutations|random_state|label_error|max_memory|n_jobs|top_k|use_raw"
-
-
-def _in_flags(message: str) -> str:
-    """Messages of the Python calls name arguments; here those are flags. Quoted names are left as they are."""
-
-    def flag(match: re.Match[str]) -> str:
-        name = match["with_value"] or match["alone"]
-        return match[0] if name is None else " ".join(filter(None, ["--" + name.replace("_", "-"), match["value"]]))
-
-    pattern = rf"""(?<!\w)'[^']*'|(?P<with_value>\w+)="(?P<value>\w+)"|(?<![\w/.])(?P<alone>{_OPTIONS})(?![\w/.])"""
-    return re.sub(pattern, flag, message)
 
 
 def _say(kind: str, message: object) -> None:
-    print(printable(f"gpuks: {kind}: {_in_flags(str(message))}"), file=sys.stderr)
+    print(printable_lines(f"gpuks: {kind}: {in_flags(str(message))}"), file=sys.stderr)
 
 
 def _show_warning(message: Any, *args: Any, **kwargs: Any) -> None:
@@ -52,7 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         piped = "-" in (getattr(args, "output", None), getattr(args, "reduced", None))
         sys.stdout.reconfigure(encoding="utf-8" if piped else None, errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        # The first process of a container ignores a signal for which it has no handler.
+        with warnings.catch_warnings(), cleaning_up_if_terminated() if os.getpid() == 1 else nullcontext():
             warnings.showwarning = _show_warning
             status = _run(args)
         sys.stdout.flush()
@@ -65,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", "interrupted")
         return INTERRUPTED
     except MemoryError as error:
-        _say("error", f"out of memory ({error}); lower max_memory, or give the matrix as .npy or .h5ad")
+        _say("error", f"out of memory while computing ({error}); lower --max-memory or --n-jobs")
     except OSError as error:
         _say("error", f"{error.filename}: {error.strerror}" if error.filename and error.strerror else error)
     except (ValueError, TypeError, ImportError, RuntimeError) as error:

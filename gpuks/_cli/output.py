@@ -1,5 +1,6 @@
 """Writing results: safe for spreadsheets and terminals, never half a file, and never over an input."""
 
+import csv
 import gzip
 import os
 import re
@@ -10,6 +11,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from gpuks._atomic import replacing
+from gpuks._cli.termination import cleaning_up_if_terminated
+from gpuks._cli.wording import printable
 
 STANDARD_OUTPUT = "-"
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -22,11 +25,6 @@ def as_text(name: Any) -> Any:
     return f"'{name}" if runs and not re.fullmatch(r"[-+]\d+(\.\d+)?", name) else name
 
 
-def printable(text: str) -> str:
-    """Without the control characters by which a name could drive a terminal."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
-
-
 def _is_stream(path: Path) -> bool:
     """A device or pipe, which cannot be replaced by renaming."""
     return path.exists() and not path.is_file()
@@ -36,9 +34,9 @@ def _same_file(a: Path, b: Path) -> bool:
     return a.samefile(b) if a.exists() and b.exists() else a.resolve() == b.resolve()
 
 
-def check_outputs(outputs: dict[str, str | None], inputs: Iterable[Path | None]) -> None:
+def check_outputs(outputs: dict[str, str | None], inputs: Iterable[Path]) -> None:
     """Before any work is done. `outputs` are by flag."""
-    taken = [(path, "an input") for path in inputs if path is not None]
+    taken = [(path, "an input") for path in inputs]
     if list(outputs.values()).count(STANDARD_OUTPUT) > 1:
         raise ValueError("only one output can go to standard output")
     for flag, name in outputs.items():
@@ -48,6 +46,8 @@ def check_outputs(outputs: dict[str, str | None], inputs: Iterable[Path | None])
         for other, role in taken:
             if _same_file(path, other) and not _is_stream(path):
                 raise ValueError(f"{flag} {name} would overwrite {role}; choose another file")
+            if other.is_dir() and path.resolve().is_relative_to(other.resolve()):
+                raise ValueError(f"{flag} {name} lies inside {role}; choose another folder")
         if path.is_dir():
             raise ValueError(f"{flag} {name} is a folder; name a file")
         if flag == "--plot" and path.suffix.lower() not in PLOT_SUFFIXES:
@@ -71,23 +71,45 @@ def _open_text(path: Path | None) -> Iterator[IO[str]]:
 
 def write_frames(frames: Iterable[Any], path: Path | None) -> None:
     """Consecutive parts of one table, to standard output if there is no path."""
-    tabs = path is not None and ".tsv" in (suffix.lower() for suffix in path.suffixes[-2:])
+    delimiter = "\t" if path is not None and ".tsv" in (suffix.lower() for suffix in path.suffixes[-2:]) else ","
     with _open_text(path) as file:
+        is_terminal = file.isatty()
+
+        def cell(value: Any) -> Any:
+            return as_text(printable(value) if is_terminal and isinstance(value, str) else value)
+
         for i, frame in enumerate(frames):
-            safe = frame.copy()
+            header = [str(cell(name)) for name in frame.columns] if i == 0 else []
+            safe, texts = frame.copy(), set(header)
             for j, dtype in enumerate(frame.dtypes):
                 if dtype.kind == "O":
-                    safe.isetitem(j, frame.iloc[:, j].astype(object).map(as_text))
-            header = [str(as_text(name)) for name in frame.columns] if i == 0 else False
-            safe.to_csv(file, sep="\t" if tabs else ",", header=header, index=False, lineterminator="\n")
+                    safe.isetitem(j, frame.iloc[:, j].astype(object).map(cell))
+                    texts.update(safe.iloc[:, j])
+            # Python's csv need not quote a carriage return unless its lines end in one, yet readers start a row there.
+            quoting = csv.QUOTE_NONNUMERIC if any("\r" in str(text) for text in texts) else csv.QUOTE_MINIMAL
+            safe.to_csv(file, sep=delimiter, header=header or False, index=False, lineterminator="\n", quoting=quoting)
+
+
+@contextmanager
+def _naming_errors(name: str) -> Iterator[None]:
+    """The system's errors name no file, or else the temporary one."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is not None:
+            error.filename = "standard output" if name == STANDARD_OUTPUT else name
+        raise
 
 
 def write_all(writers: list[tuple[str | None, Callable[[Any], None]]]) -> None:
     """No file is replaced until all are written. Standard output comes last, as its reader may leave early."""
-    with ExitStack() as stack:
+    with cleaning_up_if_terminated(), ExitStack() as stack:
         for name, write in writers:
             if name is not None and name != STANDARD_OUTPUT:
-                write(Path(name) if _is_stream(Path(name)) else stack.enter_context(replacing(Path(name))))
+                with _naming_errors(name):
+                    write(Path(name) if _is_stream(Path(name)) else stack.enter_context(replacing(Path(name))))
     for name, write in writers:
         if name == STANDARD_OUTPUT:
-            write(None)
+            with _naming_errors(name):
+                write(None)
+                sys.stdout.flush()

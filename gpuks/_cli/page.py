@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuks import plot
-from gpuks._cli.files.formats import optional
+from gpuks._cli.files.recognition import optional
 
 ACROSS = 3
 NAMED_BARS = 20

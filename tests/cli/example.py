@@ -1,5 +1,8 @@
 """A small study, from which tests write their files."""
 
+import warnings
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
@@ -17,10 +20,16 @@ VALUES = pd.DataFrame(
 TABLE = pd.concat([LABELS, VALUES], axis=1)
 CSV = TABLE.to_csv()
 SHEET = LABELS.to_frame().assign(batch=[1, 1, 2] * 4).sample(frac=1, random_state=0)
+GENES = VALUES.T.rename_axis("gene")
+
+
+def write(name, content):
+    Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
 
 
 def assert_right(outcome, values=VALUES, labels=LABELS, names=True):
     """The printed table is that of the Python call on the clean data."""
-    expected = gpuks.screen(values, labels, nan_policy="omit").to_frame().sort_values("rank")
+    with warnings.catch_warnings(action="ignore"):
+        expected = gpuks.screen(values, labels, nan_policy="omit").to_frame().sort_values("rank").infer_objects()
     columns = ["feature"] * names + ["statistic", "pvalue", "adjusted_pvalue", "selected", "location"]
     pd.testing.assert_frame_equal(outcome.table[columns], expected[columns].reset_index(drop=True), check_exact=True)

@@ -4,7 +4,6 @@ import gzip
 import io
 import re
 import zipfile
-from pathlib import Path
 
 import anndata
 import numpy as np
@@ -14,14 +13,10 @@ import pytest
 from scipy import sparse
 
 from gpuks._cli.files import limits
-from tests.cli.example import CSV, LABELS, SHEET, TABLE, VALUES, assert_right
+from tests.cli.example import CSV, GENES, LABELS, SHEET, TABLE, VALUES, assert_right, write
 from tests.data import shared
 
 pytestmark = pytest.mark.filterwarnings("always::UserWarning")
-
-
-def write(name, content):
-    Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
 
 
 def workbook(frame, cover=False, **options):
@@ -75,6 +70,8 @@ FORMS = {
     "identifiers and descriptions": TABLE.assign(patient_id=range(900, 912), notes="seen, twice").to_csv(),
     "names that python reads as numbers": TABLE.assign(well=[f"{i}_1" for i in range(12)]).to_csv(),
     "a semicolon in every row": TABLE.assign(terms="growth; repair").to_csv(),
+    "dates with points": TABLE.assign(seen=["01.03.2024", "15.11.2023", "2.3.24"] * 4).to_csv(sep=";", decimal=","),
+    "labels in a row, under a row of words": TABLE.assign(site="north")[["site", *TABLE]].T.to_csv(),
     "xlsx": workbook(TABLE),
     "xlsx with a cover and margins": workbook(TABLE, cover=True, startrow=3, startcol=2),
     "parquet": TABLE.to_parquet(),
@@ -179,7 +176,6 @@ def test_labels_that_differ_only_in_case_or_spacing_are_pointed_out(run):
     assert "4 groups" in outcome.out
 
 
-GENES = VALUES.T.rename_axis("gene")
 NUMBERED = {name: str(7 * i % 12 + 1) for i, name in enumerate(LABELS.index)}
 
 

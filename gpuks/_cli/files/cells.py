@@ -18,8 +18,10 @@ MISSING_LABELS = frozenset(["", "na", "n/a", "n.a.", "nan", "null", "<na>", "#n/
 MISSING_NUMBERS = MISSING_LABELS | {"?", "none", "nil", "missing", "-", "--", "---", "\u2013", "\u2014"}
 _COMMON_MISSING = dict.fromkeys(["", "NA", "N/A", "#N/A", "null", "NULL", "None"], "nan")
 _TRUTH = {"true": 1.0, "false": 0.0}
+# Several marks must separate thousands, so that dates like 01.03.2024 and lists like 3,4,5 are words.
+_DIGITS = r"(\d+([.,\s]\d{3})*([.,]\d*)?|[.,]\d+)"
 _NEAR_NUMBER = re.compile(
-    r"[<>=~\u2264\u2265(']*\s*[-+]?[$\u20ac\u00a3\u00a5]?\s*[-+]?[.,]?\d[\d.,\s]*(e[-+]?\d+)?\s*[-)*%$\u20ac\u00a3\u00a5]?"
+    rf"[<>=~\u2264\u2265(']*\s*[-+]?[$\u20ac\u00a3\u00a5]?\s*[-+]?{_DIGITS}\s*(e[-+]?\d+)?\s*[-)*%$\u20ac\u00a3\u00a5]?"
 )
 
 
@@ -47,8 +49,6 @@ def _certain(decimal: str, other: str) -> re.Pattern[str]:
 
 def find_decimal_mark(rows: list[str], points_may_group: bool, locate: Callable[[int, int], str]) -> str:
     """The mark that the cells show. One like "1,234" shows neither, and alone is an error."""
-    if not points_may_group and not any("," in row for row in rows):
-        return "."
     text = SEPARATOR.join(["", *rows, ""])
     shown = {mark: sum(1 for _ in islice(_certain(mark, other).finditer(text), 1000)) for mark, other in (".,", ",.")}
     if any(shown.values()):

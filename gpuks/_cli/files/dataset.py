@@ -1,11 +1,12 @@
-"""What the command line works on, and what it was asked to read."""
+"""What the command line was asked to read, and what it works on."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from gpuks._cli.files.formats import Reading
-from gpuks._cli.files.sheets import Sheet
 
 
 @dataclass(frozen=True)
@@ -13,19 +14,49 @@ class Request:
     data: Path
     labels: Path | None = None
     label_column: str | None = None
+    # More columns with a value for each sample, taken from wherever the labels are.
+    further_columns: tuple[str, ...] = ()
     features_in_rows: bool = False
     id_column: str | None = None
-    ignored: tuple[str, ...] = ()
+    # Names, numbers or patterns.
+    ignored_columns: tuple[str, ...] = ()
+    ignored_features: tuple[str, ...] = ()
+    included_features: tuple[str, ...] = ()
     layer: str | None = None
     use_raw: bool = False
-    allow_missing: bool = False
     reading: Reading = field(default_factory=Reading)
     label_sheet: str | None = None
 
     @property
+    def allow_missing(self) -> bool:
+        return self.reading.allow_missing
+
+    @property
     def sheet_reading(self) -> Reading:
         """The sample sheet is a file of its own, with its own delimiter and header."""
-        return Reading(self.reading.encoding, sheet=self.label_sheet)
+        return replace(self.reading, delimiter=None, decimal=None, sheet=self.label_sheet, has_header=True)
+
+
+@dataclass(frozen=True)
+class Annotated:
+    """A matrix, with what its file says about the samples (`obs`) and the features (`var`)."""
+
+    X: Any  # samples by features
+    how: str
+    samples: list[str] | None = None
+    features: list[Any] | None = None
+    obs: pd.DataFrame = field(default_factory=pd.DataFrame)
+    var: pd.DataFrame = field(default_factory=pd.DataFrame)
+    # Features that the format itself tells from the others, each with what it is.
+    marked: dict[int, str] = field(default_factory=dict)
+    # Nothing says which way X lies, so the number of labels may.
+    may_turn: bool = False
+
+
+def other_assays(var: pd.DataFrame) -> dict[int, str]:
+    """Cell Ranger stacks antibody and guide counts under the genes. Like scanpy, this tells them apart."""
+    assays, genes = list(var.get("feature_type", ())), "Gene Expression"
+    return {j: str(assay) for j, assay in enumerate(assays) if assay != genes} if genes in assays else {}
 
 
 @dataclass(frozen=True)
@@ -36,16 +67,5 @@ class Dataset:
     sample_names: list[str] | None
     # How the files were read, and what was set aside.
     report: list[str]
-
-
-def labels_by_position(sheet: Sheet, source: str, shape: tuple[int, int], features_in_rows: bool) -> list[str]:
-    """`shape` is samples by features."""
-    count = len(sheet.labels)
-    if count != shape[0]:
-        hint = (
-            "; if features are in rows, pass --features-in-rows" if count == shape[1] and not features_in_rows else ""
-        )
-        raise ValueError(
-            f"{source} has {shape[0]:,} samples, but there are {count:,} labels in {sheet.description}{hint}"
-        )
-    return sheet.labels
+    # The request's further columns, in the order of the samples.
+    further: list[Any] = field(default_factory=list)

@@ -1,10 +1,7 @@
-"""Recognises a file by its content, and reads the tabular formats: delimited text, GCT, xlsx and Parquet."""
+"""The tabular formats: delimited text, GCT, GEO, ARFF, xlsx and Parquet."""
 
-import importlib
 import re
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -12,18 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuks._cli.files import limits
+from gpuks._cli.files import arff, geo, limits
 from gpuks._cli.files.cells import MISSING, NUMBER, Numbers, parse_cells
+from gpuks._cli.files.recognition import find_format, optional, reading_as
 from gpuks._cli.files.table import Table, build_table, listed, tidy
 from gpuks._cli.files.text import DELIMITERS, find_delimiter, lines_of, read_text, split_rows
-
-_MAGIC = {
-    b"\x93NUMPY": "npy",
-    b"\x89HDF": "h5ad",
-    b"PAR1": "parquet",
-    b"PK\x03\x04": "xlsx",
-    b"\xd0\xcf\x11\xe0": "xls",
-}
 
 
 @dataclass(frozen=True)
@@ -35,51 +25,17 @@ class Reading:
     decimal: str | None = None
     sheet: str | None = None
     has_header: bool = True
+    allow_missing: bool = False
 
 
-def find_format(path: Path) -> str:
-    if path.is_dir():
-        raise ValueError(f"{path} is a folder, not a file")
-    if path.exists() and not path.is_file():
-        return "text"  # a pipe, which can be read only once
-    with path.open("rb") as file:
-        head = file.read(8)
-    found = next((name for magic, name in _MAGIC.items() if head.startswith(magic)), "text")
-    if found == "parquet" and head[4:5] != b"\x15":
-        return "text"  # a table whose first column is the gene PAR1
-    if found == "xls":
-        raise ValueError(f"{path} is an old or password-protected Excel file; save it as .xlsx or .csv")
-    if found == "text" and path.suffix.lower() in (".npy", ".h5ad", ".parquet"):
-        raise ValueError(f"{path} is not a valid {path.suffix} file")
-    return found
-
-
-def optional(module: str, extra: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(f'this needs {module}; in a clone of gpuks, run `pip install ".[{extra}]"`') from error
-
-
-@contextmanager
-def reading_as(path: Path, kind: str) -> Iterator[None]:
-    """Third-party readers raise errors of many types on a damaged file."""
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:
-        raise ValueError(f"{path} cannot be read as {kind}: {error}") from error
-
-
-def _read_gct(path: Path, text: str) -> Table:
+def _read_gct(path: Path, text: str, fill_short_rows: bool) -> Table:
     rows = split_rows(path, text, find_delimiter(text))
     head = [" ".join(cells).split() for _, cells in islice(rows, 2)]
     if len(head) < 2 or len(head[1]) not in (2, 4) or not all(size.isdigit() for size in head[1]):
         raise ValueError(f"{path}, line 2: a GCT file gives its numbers of rows and columns here")
     # Version 1.2 has one column of descriptions, and no rows of them.
     n_features, n_samples, row_notes, column_notes = (*map(int, head[1]), 1, 0)[:4]
-    table = build_table(str(path), rows)
+    table = build_table(str(path), rows, None, True, fill_short_rows)
     found = len(table.rows) - column_notes, len(table.header) - 1 - row_notes
     if found != (n_features, n_samples):
         raise ValueError(
@@ -98,12 +54,18 @@ def _read_gct(path: Path, text: str) -> Table:
 def _read_delimited(path: Path, reading: Reading, wanted: str | None) -> Table:
     text, encoding = read_text(path, reading.encoding)
     if re.match(r'"?#1\.[23]\b', next(lines_of(text[:99]), "")):
-        table = _read_gct(path, text)
+        table = _read_gct(path, text, reading.allow_missing)
+    elif geo.is_geo(text):
+        table = geo.read_geo(path, text, reading.allow_missing)
+    elif arff.is_arff(text):
+        table = arff.read_arff(path, text)
     else:
         delimiter = reading.delimiter or find_delimiter(text)
         rows = split_rows(path, text, delimiter)
         declares_delimiter = re.match(r'"?sep=."?\s', text)
-        table = build_table(str(path), islice(rows, bool(declares_delimiter), None), wanted, reading.has_header)
+        # Between spaces, an absent cell may be any of the line's.
+        fill = reading.allow_missing and delimiter != " "
+        table = build_table(str(path), islice(rows, bool(declares_delimiter), None), wanted, reading.has_header, fill)
         separated = f"text separated by {DELIMITERS.get(delimiter, repr(delimiter))}"
         table.notes.insert(0, separated if len(table.header) > 1 else "text")
         table.points_may_group = delimiter == ";"
@@ -170,10 +132,7 @@ class _ParquetTable(Table):
     def row_text(self, row: int) -> list[str]:
         return [tidy(_cell_text(column[row].as_py())) for column in self.columns]
 
-    def locate(self, row: int, column: int) -> str:
-        return super().locate(row, column).replace(", line ", ", row ", 1)
-
-    def numbers(self) -> Numbers:
+    def numbers(self, measured: list[int]) -> Numbers:
         from pyarrow import types
 
         values = np.empty((len(self.lines), len(self.header)), order="F")
@@ -204,7 +163,7 @@ def _read_parquet(path: Path) -> Table:
     # pandas stores its index last; here it goes first, as in a text file.
     pairs = sorted(zip(content.column_names, content.columns, strict=True), key=lambda pair: pair[0] not in index)
     header = [tidy(re.sub(r"^__index_level_\d+__$", "", name)) for name, _ in pairs]
-    table = _ParquetTable(str(path), header, [], list(range(1, content.num_rows + 1)), 0, ["Parquet"])
+    table = _ParquetTable(str(path), header, [], list(range(1, content.num_rows + 1)), 0, ["Parquet"], unit="row")
     table.columns, table.annotation_columns = [column for _, column in pairs], len(index)
     return table
 

@@ -1,66 +1,69 @@
-"""A dataset from a file that holds a matrix, which stays on disk: .npy or .h5ad."""
+"""A dataset from a file that holds a matrix: finds the labels, and the features to screen."""
 
-import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from gpuks._adapters.scanpy import choose_expression
 from gpuks._cli.files import matching
-from gpuks._cli.files.dataset import Dataset, Request, labels_by_position
-from gpuks._cli.files.formats import optional, reading_as
+from gpuks._cli.files.dataset import Annotated, Dataset, Request
 from gpuks._cli.files.matching import Names
-from gpuks._cli.files.sheets import read_sheet
-from gpuks._engine.study import obs_column
+from gpuks._cli.files.roles import describe_set_aside, set_aside_features
+from gpuks._cli.files.sheets import Sheet, read_sheet
+from gpuks._cli.files.table import Table
+from gpuks._inputs.storage import Stored
 
 
-def _sheet_labels(request: Request, shape: tuple[int, int], samples: list[str] | None) -> tuple[list[Any], str]:
-    if request.labels is None:
-        raise ValueError(f"{request.data} has no named columns; give the labels with --labels FILE")
-    source, candidates = str(request.data), [Names(samples, "obs")] if samples else []
-    sheet = read_sheet(request.labels, request.label_column, request.sheet_reading, set(samples or ()))
+def _column(frame: pd.DataFrame, name: str, source: str) -> pd.Series:
+    """By name or by number, as in a table."""
+    return frame.iloc[:, Table(source, list(map(str, frame.columns)), [], [], 0).column(name)]
+
+
+def _own_columns(content: Annotated, request: Request) -> tuple[list[Any], str]:
+    if content.obs.columns.empty:
+        raise ValueError(f"{request.data} ({content.how}) has no labels of its own; give them with --labels FILE")
+    names = request.label_column or "1", *request.further_columns
+    columns = [_column(content.obs, name, str(request.data)) for name in names]
+    matching.warn_of_alike([str(label) for label in columns[0].dropna().unique()])
+    return columns, f"Labels: its column {columns[0].name!r}."
+
+
+def _sheet_columns(sheet: Sheet, samples: list[str] | None, shape: Any, request: Request) -> tuple[list[Any], str]:
+    source, candidates = str(request.data), [Names(samples, "the list of samples")] if samples else []
     if match := matching.find_names(candidates, sheet):
-        labels, how = (
-            matching.labels_by_name(match[0].names, source, match[2], sheet, request.allow_missing),
-            "name",
-        )
+        columns, how = matching.by_name(match.own.names, source, match.names, sheet, request.allow_missing), "name"
     else:
         matching.refuse_unrelated(candidates, sheet, source)
-        labels, how = labels_by_position(sheet, source, shape, request.features_in_rows), "position"
-    return matching.typed_labels(labels), f"Labels: {sheet.description}, matched by {how}."
+        columns, how = matching.by_position(sheet, source, shape, request.features_in_rows), "position"
+    return list(map(matching.typed_labels, columns)), f"Labels: {sheet.description}, matched by {how}."
 
 
-def _describe(request: Request, how: str, shape: tuple[int, int]) -> str:
-    return f"Read {request.data} ({how}): {shape[0]:,} samples, {shape[1]:,} features."
-
-
-def dataset_from_npy(request: Request) -> Dataset:
-    with reading_as(request.data, "an array of numbers"):
-        X = np.load(request.data, mmap_mode="r", allow_pickle=False)
-    if X.ndim not in (1, 2):
-        raise ValueError(f"{request.data} has shape {X.shape}; a matrix of samples by features is needed")
-    X = X[:, None] if X.ndim == 1 else X.T if request.features_in_rows else X
-    labels, origin = _sheet_labels(request, X.shape, None)
-    how = f"NumPy array, {'features' if request.features_in_rows else 'samples'} in rows"
-    return Dataset(X, labels, list(range(X.shape[1])), None, [_describe(request, how, X.shape), origin])
-
-
-def dataset_from_h5ad(request: Request) -> Dataset:
-    if request.features_in_rows:
-        raise ValueError("an h5ad file always has samples in rows; leave out --features-in-rows")
-    anndata = optional("anndata", "anndata")
-    with reading_as(request.data, "h5ad"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of repeated names and older layouts, neither of which matters here
-        adata = anndata.read_h5ad(request.data, backed="r")
-    X, genes = choose_expression(adata, request.layer, request.use_raw)
-    samples = adata.obs_names.tolist()
+def dataset_from_matrix(content: Annotated, request: Request) -> Dataset:
+    X, how, source = content.X, content.how, str(request.data)
     if request.labels is None:
-        labels, origin = (
-            obs_column(adata, str(request.label_column)),
-            f"Labels: column {request.label_column!r} of obs.",
-        )
-        matching.warn_of_alike([str(label) for label in labels.dropna().unique()])
+        columns, origin = _own_columns(content, request)
     else:
-        labels, origin = _sheet_labels(request, X.shape, samples)
-    how = "h5ad, " + ("raw" if request.use_raw else "X" if request.layer is None else f"layer {request.layer!r}")
-    return Dataset(X, labels, genes.tolist(), samples, [_describe(request, how, X.shape), origin])
+        sheet = read_sheet(request.labels, request, [set(content.samples or ())])
+        if content.may_turn:
+            turns = X.shape[0] != sheet.size and X.shape[1] == sheet.size
+            X, how = X.T if turns else X, f"{how}, {'features' if turns else 'samples'} in rows"
+        columns, origin = _sheet_columns(sheet, content.samples, X.shape, request)
+
+    names = content.features
+    if request.id_column is not None:
+        names = _column(content.var, request.id_column, f"the table of features of {source}").tolist()
+    names = list(range(X.shape[1])) if names is None else names
+    if (len(columns[0]), len(names)) != X.shape:
+        raise ValueError(
+            f"{source} describes {len(columns[0]):,} samples and {len(names):,} features, but its matrix is "
+            f"{X.shape[0]:,} by {X.shape[1]:,}"
+        )
+    texts = list(map(str, names))
+    aside = set_aside_features(texts, request, source, content.marked, request.ignored_columns).roles
+    if aside:
+        kept = np.setdiff1d(np.arange(len(names)), list(aside))
+        X = X.select(np.arange(X.shape[0]), kept) if isinstance(X, Stored) else X[:, kept]
+        names = [names[j] for j in kept]
+    read = f"Read {source} ({how}): {X.shape[0]:,} samples, {X.shape[1]:,} features."
+    report = [read, *describe_set_aside((texts[j], role) for j, role in aside.items()), origin]
+    return Dataset(X, columns[0], names, content.samples, report, columns[1:])

@@ -2,30 +2,53 @@
 
 import warnings
 from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
 
-from gpuks._cli.files.dataset import Dataset, Request
-from gpuks._cli.files.formats import find_format
-from gpuks._cli.files.from_matrix import dataset_from_h5ad, dataset_from_npy
+from gpuks._cli.files import containers, sparse_text
+from gpuks._cli.files.dataset import Annotated, Dataset, Request
+from gpuks._cli.files.from_matrix import dataset_from_matrix
 from gpuks._cli.files.from_table import dataset_from_table
+from gpuks._cli.files.recognition import Format, find_format
 from gpuks._cli.files.table import listed
+
+_MATRICES: dict[Format, Callable[[Request], Annotated]] = {
+    "npy": containers.open_npy,
+    "hdf5": containers.open_hdf5,
+    "zarr": containers.open_zarr,
+    "mtx": sparse_text.read_matrix_market,
+    "libsvm": sparse_text.read_libsvm,
+}
+
+
+def input_paths(request: Request) -> list[Path]:
+    """All that is read: files, and folders that are one store."""
+    is_mtx = find_format(request.data) == "mtx"
+    data = sparse_text.matrix_market_files(request.data).values() if is_mtx else [request.data]
+    return [*data, *filter(None, [request.labels])]
 
 
 def load(request: Request) -> Dataset:
     kind = find_format(request.data)
-    if request.labels is None and request.label_column is None:
+    if request.labels is None and request.label_column is None and kind != "libsvm":
         raise ValueError("say where the labels are: --label-column NAME, --labels FILE, or both")
-    if kind != "h5ad" and (request.layer is not None or request.use_raw):
-        raise ValueError("--layer and --use-raw apply to h5ad files only")
+    if kind not in ("hdf5", "zarr") and (request.layer is not None or request.use_raw):
+        raise ValueError("--layer and --use-raw apply to HDF5 and Zarr files only")
     if kind != "xlsx" and request.reading.sheet is not None:
         raise ValueError("--sheet applies to xlsx files only")
-    if kind in ("npy", "h5ad") and (request.ignored or request.id_column is not None):
-        raise ValueError("--ignore-column and --id-column apply to tables only")
-    dataset = {"npy": dataset_from_npy, "h5ad": dataset_from_h5ad}.get(kind, dataset_from_table)(request)
+    try:
+        if kind in _MATRICES:
+            dataset = dataset_from_matrix(_MATRICES[kind](request), request)
+        else:
+            dataset = dataset_from_table(request)
+    except MemoryError:
+        is_streamed = kind in ("npy", "hdf5", "zarr")
+        advice = "" if is_streamed else "; this format is read whole, whereas .npy and h5ad are streamed"
+        raise ValueError(f"out of memory while reading {request.data}{advice}") from None
+    if not dataset.feature_names:
+        raise ValueError(f"{request.data} has no features to screen. " + " ".join(dataset.report[1:-1]))
     if repeated := [name for name, count in Counter(dataset.feature_names).items() if count > 1]:
         warnings.warn(f"some features share a name, and are all screened: {listed(repeated)}", stacklevel=1)
-    if str(dataset.feature_names[-1]).lower() in ("total", "grand total", "sum"):
-        warnings.warn(
-            f"{dataset.feature_names[-1]!r} is screened as a feature; remove it if it is a total",
-            stacklevel=1,
-        )
+    if str(last := dataset.feature_names[-1]).lower() in ("total", "grand total", "sum"):
+        warnings.warn(f"{last!r} is screened as a feature; if it is a total, use --ignore-feature", stacklevel=1)
     return dataset

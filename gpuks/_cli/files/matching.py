@@ -16,7 +16,14 @@ class Names(NamedTuple):
 
     names: list[str]
     where: str
-    features_in_rows: bool = False
+    column: int | None = None  # of a table; None for its header, and for a matrix
+
+
+class Match(NamedTuple):
+    own: Names
+    # The sheet's column that has the same names.
+    title: str
+    names: list[str]
 
 
 def counts_rows(names: list[str]) -> bool:
@@ -24,7 +31,7 @@ def counts_rows(names: list[str]) -> bool:
     return names[:1] in (["0"], ["1"]) and all(name == str(i) for i, name in enumerate(names, int(names[0])))
 
 
-def find_names(candidates: list[Names], sheet: Sheet) -> tuple[Names, str, list[str]] | None:
+def find_names(candidates: list[Names], sheet: Sheet) -> Match | None:
     """The names in the data and the column of the sheet that have the most in common, if any do.
 
     Names go before numbers, and two plain row counts say nothing that position does not.
@@ -36,9 +43,9 @@ def find_names(candidates: list[Names], sheet: Sheet) -> tuple[Names, str, list[
             shared = own.intersection(names)
             if shared and not (counts_rows(candidate.names) and counts_rows(names)):
                 # If rows and header match equally well, as numbers can, samples are in rows.
-                score = (not all(map(str.isdigit, shared)), len(shared) - 0.5 * candidate.features_in_rows)
+                score = (not all(map(str.isdigit, shared)), len(shared) - 0.5 * (candidate.column is None))
                 if score > most:
-                    best, most = (candidate, column, names), score
+                    best, most = Match(candidate, column, names), score
     return best
 
 
@@ -47,7 +54,9 @@ def refuse_unrelated(candidates: list[Names], sheet: Sheet, source: str) -> None
     theirs = [names for _, names in sheet.names if not counts_rows(names)]
     own = [candidate for candidate in candidates if not counts_rows(candidate.names)]
     if theirs and own:
-        shown = "; ".join(f"{candidate.where} has {listed(candidate.names, 3)}" for candidate in own[:3])
+        # Names that contain one of the sheet's are likely to be the samples, and are shown first.
+        ordered = (sorted(each.names, key=lambda name: not any(part in name for part in theirs[0][:3])) for each in own)
+        shown = "; ".join(f"{each.where} has {listed(names, 4)}" for each, names in zip(own[:3], ordered, strict=False))
         raise ValueError(f"no sample name in {sheet.source} ({listed(theirs[0], 3)}) is in {source}, where {shown}")
 
 
@@ -60,15 +69,20 @@ def _folded(text: str) -> str:
     return re.sub(r"\s+", "", text).casefold()
 
 
-def labels_by_name(samples: list[str], source: str, names: list[str], sheet: Sheet, allow_missing: bool) -> list[str]:
-    """A label for each sample; "" for one that the sheet lacks, if that is allowed."""
+def bare(name: str) -> str:
+    """Without what typing and R change in a name: case, punctuation, leading zeros and an X before a digit."""
+    return re.sub(r"^x(?=\d)|(?<!\d)0+(?=\d)|[\W_]", "", name.casefold())
+
+
+def by_name(samples: list[str], source: str, names: list[str], sheet: Sheet, allow_missing: bool) -> list[list[str]]:
+    """The sheet's columns in the order of the samples, with "" for one that the sheet lacks, if that is allowed."""
     _refuse_repeats(samples, source)
     _refuse_repeats(names, sheet.source)
-    label_of = {name: label for name, label in zip(names, sheet.labels, strict=True) if name}
+    row_of = {name: row for row, name in enumerate(names) if name}
     known = set(samples)
     unlabelled, unused = (
-        [name for name in samples if name not in label_of],
-        [name for name in label_of if name not in known],
+        [name for name in samples if name not in row_of],
+        [name for name in row_of if name not in known],
     )
     if unlabelled:
         message = f"samples of {source} that are not in {sheet.source}: {listed(unlabelled)}"
@@ -78,7 +92,29 @@ def labels_by_name(samples: list[str], source: str, names: list[str], sheet: She
         warnings.warn(f"left out {message}", stacklevel=1)
     if unused:
         warnings.warn(f"samples of {sheet.source} that are not in {source}: {listed(unused)}", stacklevel=1)
-    return [label_of.get(name, "") for name in samples]
+    return [[column[row_of[name]] if name in row_of else "" for name in samples] for column in sheet.columns]
+
+
+def by_position(sheet: Sheet, source: str, shape: tuple[int, int], features_in_rows: bool) -> list[list[str]]:
+    """The sheet's columns as they are. `shape` is samples by features."""
+    if sheet.size == shape[0]:
+        return sheet.columns
+    if sheet.doubtful_header is not None and sheet.size + 1 == shape[0]:
+        warnings.warn(
+            f"the first line of {sheet.source}, {sheet.doubtful_header!r}, is taken as a label and not as a header, "
+            f"since there are {shape[0]:,} samples",
+            stacklevel=1,
+        )
+        sheet.description = sheet.source
+        return [[sheet.doubtful_header, *sheet.columns[0]]]
+    hint = ""
+    if sheet.size == shape[1] and not features_in_rows:
+        hint = "; if features are in rows, pass --features-in-rows"
+    elif sheet.size < shape[0] and features_in_rows:
+        hint = "; name the samples in both files, or set other columns aside with --id-column or --ignore-column"
+    raise ValueError(
+        f"{source} has {shape[0]:,} samples, but there are {sheet.size:,} labels in {sheet.description}{hint}"
+    )
 
 
 def warn_of_alike(labels: list[str], key: Callable[[str], Any] = _folded, how: str = "case or spacing") -> bool:

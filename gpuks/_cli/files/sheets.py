@@ -1,25 +1,36 @@
 """Labels from a file of their own: a sample sheet, a plain list, CLS or .npy."""
 
-from collections.abc import Collection
+import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from gpuks._cli.files.cells import MISSING_LABELS
-from gpuks._cli.files.columns import is_identifier_name, is_index_name
-from gpuks._cli.files.formats import Reading, find_format, read_table, reading_as
+from gpuks._cli.files.dataset import Request
+from gpuks._cli.files.formats import read_table
+from gpuks._cli.files.recognition import TABLES, find_format, reading_as
+from gpuks._cli.files.roles import is_identifier_name, is_index_name
 from gpuks._cli.files.table import Table, count_numbers, listed
 from gpuks._cli.files.text import read_text
+
+_LABEL_TITLE = re.compile(r"(group|label|class|condition|target|type|status)e?s?", re.I)
 
 
 @dataclass
 class Sheet:
     source: str
-    labels: list[str]
+    # The labels, and then the further columns.
+    columns: list[list[str]]
     description: str
     # Columns that may hold the samples' names, by their own names.
     names: list[tuple[str, list[str]]] = field(default_factory=list)
+    # The first line of a plain list, if it may as well be a label that occurs only once.
+    doubtful_header: str | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.columns[0])
 
 
 def _read_cls(path: Path, encoding: str | None) -> Sheet:
@@ -41,7 +52,7 @@ def _read_cls(path: Path, encoding: str | None) -> Sheet:
             raise ValueError(f"{path}, line 2: it names {len(classes)} classes, but the labels use {len(used)}")
         class_of = {token: classes[int(token) if numbered else i] for i, token in enumerate(used)}
         labels = [class_of[token] for token in labels]
-    return Sheet(str(path), labels, f"{path} (CLS)")
+    return Sheet(str(path), [labels], f"{path} (CLS)")
 
 
 def _read_npy(path: Path) -> Sheet:
@@ -49,7 +60,7 @@ def _read_npy(path: Path) -> Sheet:
         labels = np.load(path, mmap_mode="r", allow_pickle=False).squeeze()
     if labels.ndim != 1:
         raise ValueError(f"{path} has shape {labels.shape}; labels must be one-dimensional")
-    return Sheet(str(path), labels.astype(str).tolist(), str(path))
+    return Sheet(str(path), [labels.astype(str).tolist()], str(path))
 
 
 def are_names(column_name: str, cells: list[str], position: int) -> bool:
@@ -64,18 +75,23 @@ def are_names(column_name: str, cells: list[str], position: int) -> bool:
     )
 
 
-def _has_header(table: Table, known_names: Collection[str]) -> bool:
+def _has_header(table: Table, known_names: list[set[str]]) -> bool:
     """A header's cells are neither labels that come again nor the names of samples."""
-    last = table.text(len(table.header) - 1)
+    first, last = table.text(0), table.text(len(table.header) - 1)
     if len(table.header) == 1:
         return table.header[0] not in last and count_numbers([*table.header, *last]) <= len(last)
-    return not (table.header[-1] in last and table.header[0] in known_names)
+    name, recurs = table.header[0], table.header[-1] in last
+    if is_identifier_name(name) or not name:
+        return True
+    return not any(name in known and (recurs or not known.isdisjoint(first)) for known in known_names)
 
 
-def _from_table(table: Table, label_column: str | None, known_names: Collection[str]) -> Sheet:
+def sheet_from_table(table: Table, request: Request, known_names: list[set[str]]) -> Sheet:
+    label_column = request.label_column
     if label_column is None and not table.lines:
-        return Sheet(table.source, table.header, f"the one line of {table.source}")
-    if label_column is None and table.rows and not _has_header(table, known_names):
+        return Sheet(table.source, [table.header], f"the one line of {table.source}")
+    # A column that is chosen by its name shows that there is a header, and one chosen by its number does not.
+    if (label_column is None or label_column.isdecimal()) and table.rows and not _has_header(table, known_names):
         table.demote_header()
     columns = [table.text(j) for j in range(len(table.header))]
     naming = [j for j, cells in enumerate(columns) if len(columns) > 1 and are_names(table.header[j], cells, j)]
@@ -88,29 +104,31 @@ def _from_table(table: Table, label_column: str | None, known_names: Collection[
                 f"{table.source} has several columns; choose one of {listed(table.header, 12)} with --label-column"
             )
         (chosen,) = others
-    called = f"column {table.header[chosen]!r} of " if table.header_line is not None else ""
-    description = f"{called}{table.source} ({', '.join(table.notes)})"
+    title = table.header[chosen]
+    called = f"column {title!r} of " if table.header_line is not None else ""
+    is_doubtful = len(columns) == 1 and title and title != label_column and not _LABEL_TITLE.fullmatch(title)
     return Sheet(
         table.source,
-        columns[chosen],
-        description,
+        [columns[chosen], *(columns[table.column(name)] for name in request.further_columns)],
+        f"{called}{table.source} ({', '.join(table.notes)})",
         [(table.header[j], columns[j]) for j in naming if j != chosen],
+        title if is_doubtful else None,
     )
 
 
-def read_sheet(path: Path, label_column: str | None, reading: Reading, known_names: Collection[str]) -> Sheet:
-    """`known_names` are names in the data, which help to tell whether the sheet has a header."""
-    kind = find_format(path)
-    if kind == "h5ad":
-        raise ValueError(f"{path}: labels in an h5ad file are used by passing it as the data, with --label-column")
+def read_sheet(path: Path, request: Request, known_names: list[set[str]]) -> Sheet:
+    """`known_names` are sets of names in the data, which help to tell whether the sheet has a header."""
+    kind, reading, label_column = find_format(path), request.sheet_reading, request.label_column
     if kind == "npy" or ".cls" in (suffix.lower() for suffix in path.suffixes):
-        if label_column is not None:
+        if label_column is not None or request.further_columns:
             raise ValueError(f"{path} has no named columns; leave out --label-column")
         return _read_npy(path) if kind == "npy" else _read_cls(path, reading.encoding)
+    if kind not in TABLES:
+        raise ValueError(f"{path} is not a table; labels in it are used by passing it as the data, with --label-column")
     table = read_table(path, reading, label_column)
     if table.notes[0].endswith("spaces") and (label_column is None or table.find_column(label_column) is None):
         # A plain list of labels such as "B cell" only looks like two columns.
         first = table.text(0)
         if not are_names(table.header[0], first, 0):
             table = read_table(path, replace(reading, delimiter=","), label_column)
-    return _from_table(table, label_column, known_names)
+    return sheet_from_table(table.sample_sheet or table, request, known_names)

@@ -42,6 +42,10 @@ class Table:
     features_in_rows: bool = False
     annotation_columns: int = 0
     annotation_rows: int = 0
+    # What `lines` count.
+    unit: str = "line"
+    # What the file says about its samples, apart from the table.
+    sample_sheet: "Table | None" = None
 
     def text(self, column: int) -> list[str]:
         return [tidy(row.split(SEPARATOR, column + 1)[column]) for row in self.rows]
@@ -49,9 +53,12 @@ class Table:
     def row_text(self, row: int) -> list[str]:
         return [tidy(cell) for cell in self.rows[row].split(SEPARATOR)]
 
+    def title(self, column: int) -> str:
+        return self.header[column] or f"column {column + 1}"
+
     def locate(self, row: int, column: int) -> str:
         name = f" ({self.header[column]!r})" if self.header[column] else ""
-        return f"{self.source}, line {self.lines[row]}, column {column + 1}{name}"
+        return f"{self.source}, {self.unit} {self.lines[row]}, column {column + 1}{name}"
 
     def find_column(self, name: str) -> int | None:
         """By its exact name, or else whatever the case."""
@@ -63,15 +70,32 @@ class Table:
                 return found[0]
         return None
 
-    def column(self, name: str) -> int:
-        found = self.find_column(name)
-        if found is None:
-            raise ValueError(f"{self.source} has no column {name!r}; it has {listed(self.header, 12)}")
-        return found
+    def numbered(self, name: str) -> int | None:
+        """The column with this number, counted from 1."""
+        return int(name) - 1 if name.isdecimal() and 0 < int(name) <= len(self.header) else None
 
-    def numbers(self) -> Numbers:
-        """Every cell as a number, if it is one. Both arrays are (rows, columns)."""
-        decimal = self.decimal or find_decimal_mark(self.rows, self.points_may_group, self.locate)
+    def column(self, name: str) -> int:
+        """By its name, or else its number."""
+        for found in (self.find_column(name), self.numbered(name)):
+            if found is not None:
+                return found
+        has = listed(self.header, 12) if any(self.header) else f"{len(self.header):,} without names, numbered from 1"
+        raise ValueError(f"{self.source} has no column {name!r}; it has {has}")
+
+    def _find_decimal_mark(self, columns: list[int]) -> str:
+        if not columns or not (self.points_may_group or any("," in row for row in self.rows)):
+            return "."
+        rows = self.rows
+        if len(columns) < len(self.header):
+            rows = [SEPARATOR.join(map(row.split(SEPARATOR).__getitem__, columns)) for row in rows]
+        return find_decimal_mark(rows, self.points_may_group, lambda row, place: self.locate(row, columns[place]))
+
+    def numbers(self, measured: list[int]) -> Numbers:
+        """Every cell as a number, if it is one. Both arrays are (rows, columns).
+
+        Only the columns that may be `measured` have a say in how numbers are written.
+        """
+        decimal = self.decimal or self._find_decimal_mark(measured)
         if decimal == ",":
             self.notes.append("decimal commas")
         shape = len(self.lines), len(self.header)
@@ -135,7 +159,18 @@ def _find_header(head: list[Row], wanted: str | None) -> int:
     return 0
 
 
-def build_table(source: str, rows: Iterable[Row], wanted: str | None = None, has_header: bool = True) -> Table:
+def _wrong_length(table: Table, line: int, cells: list[str]) -> ValueError:
+    is_short = len(cells) < len(table.header)
+    return ValueError(
+        f"{table.source}, line {line}: {len(cells):,} cell{'s' * (len(cells) > 1)} starting with {cells[0][:40]!r}, "
+        f"but the header on line {table.header_line} has {len(table.header):,}; correct or remove that line"
+        + (" (--nan-policy omit fills short lines, unless spaces separate the cells)" if is_short else "")
+    )
+
+
+def build_table(
+    source: str, rows: Iterable[Row], wanted: str | None, has_header: bool, fill_short_rows: bool = False
+) -> Table:
     """`wanted` is a column that the header is expected to have. Empty rows and columns are left out."""
     remaining = (row for row in rows if any(map(str.strip, row[1])))
     head = list(islice(remaining, HEAD_ROWS))
@@ -149,24 +184,27 @@ def build_table(source: str, rows: Iterable[Row], wanted: str | None = None, has
 
     used = _used_width(cells)
     body = [cells for _, cells in head[start + 1 :] if not cells[0].startswith("#")]
-    if has_header and body and {len(row) for row in body} == {len(cells) + 1} and any(row[-1].strip() for row in body):
+    longer = [row for row in body if len(row) == len(cells) + 1]
+    if has_header and 2 * len(longer) > len(body) and any(row[-1].strip() for row in longer):
         table.header.insert(0, "")  # R writes no name above its row names
         used += 1
     width = max(used, *(min(_used_width(row), len(table.header)) for row in body), 1)
     del table.header[width:]
+    n_filled = 0
     for line, cells in chain(head[start + 1 :], remaining):
         if len(cells) < width or (len(cells) > width and _used_width(cells) > width):
             if cells[0].startswith("#"):
                 table.notes.append(f"comment on line {line} skipped")
                 continue
-            raise ValueError(
-                f"{source}, line {line}: {len(cells):,} cell{'s' * (len(cells) > 1)} starting with {cells[0][:40]!r}, "
-                f"but the header on line {header_line} has {width:,}; complete or remove that line"
-            )
+            if len(cells) > width or not fill_short_rows:
+                raise _wrong_length(table, line, cells)
+            cells, n_filled = cells + [""] * (width - len(cells)), n_filled + 1
         table.rows.append(SEPARATOR.join(cells[:width]))
         table.lines.append(line)
         if len(table.rows) * width > limits.MAX_CELLS:
             raise limits.too_large(source, "the table", limits.MAX_CELLS, "cells")
+    if n_filled:
+        table.notes.append(f"short lines filled with missing cells: {n_filled:,}")
     if not has_header:
         table.demote_header()
     return table

@@ -127,13 +127,16 @@ def find_delimiter(text: str) -> str:
     lines = [line for line in islice(lines_of(text[: limits.MAX_LINE_BYTES]), SNIFFED_LINES) if line.strip()]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
         return declared[1]
-    scores = {}
+    scores: dict[str, float] = {}
     for delimiter in DELIMITERS:
-        widths: Counter[int] = Counter()
+        widths: list[int] = []
         if any(delimiter in line for line in lines):
             with suppress(csv.Error):
-                widths.update(len(row) for row in _reader(iter(lines), delimiter, strict=False) if len(row) > 1)
-        scores[delimiter] = max(widths.values(), default=0)
+                widths.extend(len(row) for row in _reader(iter(lines), delimiter, strict=False) if len(row) > 1)
+        scores[delimiter] = max(Counter(widths).values(), default=0)
+        # Lines may have lost their empty cells at the end, under a header that lacks at most one name.
+        if widths and delimiter != " " and delimiter in lines[0] and widths[0] + 1 >= max(widths):
+            scores[delimiter] = max(scores[delimiter], len(widths) - 0.5)
     spaces = scores.pop(" ")
     best = max(scores, key=lambda delimiter: (scores[delimiter], delimiter != ","))
     if scores[best] >= len(lines) / 2:
