@@ -89,6 +89,12 @@ def test_bare_matrix_market_lies_as_the_labels_show(run, values):
     assert_right(run(f"screen data {BY_SHEET}"), VALUES.to_numpy())
 
 
+def test_matrix_market_values_are_read_to_their_end(run):
+    write("data", "%%MatrixMarket matrix coordinate integer general\n%\n2 1 2\n1 1 1e5\n2 1 2.5 ")
+    write("sheet", "1\n2\n")
+    assert run("screen data --labels sheet --top-k 1 --reduced -").table["0"].tolist() == [100_000, 2.5]
+
+
 def write_cell_ranger(group, names):
     parts = {"data": COUNTS.data, "indices": COUNTS.indices, "indptr": COUNTS.indptr, "shape": COUNTS.shape[::-1]}
     group.update(parts | {"barcodes": LABELS.index.to_numpy("S"), names: np.char.encode(list(VALUES))})
@@ -223,6 +229,7 @@ def hdf5_with(name):
         (ARFF + "treated,1,5,2,3\n", "row 13 has more values"),
         ("1 1:2\n0 1:x\n", "cannot be read as libsvm"),
         ("%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 1\n", "cannot be read as Matrix Market"),
+        ("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 0,5\n", "its entries hold ','"),
         ("%%MatrixMarket matrix coordinate real general\n2 2 9000000000\n1 1 1\n", "exceeds the limit"),
     ],
     ids=lambda value: "",

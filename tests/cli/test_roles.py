@@ -121,6 +121,8 @@ def test_a_file_without_a_header_keeps_its_first_sample(run, flags):
     outcome = run(f"screen data {flags} -o -")
     assert_right(outcome, VALUES.to_numpy())
     assert "no header" in outcome.err
+    write("data", "about " + Path("data").read_text(encoding="utf-8"))
+    assert "line 1, column 1: 'about " in run(f"screen data {flags}").err
 
 
 def test_a_header_of_numbers_is_pointed_out(run):

@@ -13,7 +13,7 @@ from gpuks._cli.files.formats import read_table
 from gpuks._cli.files.layout import Layout, columns_with_words, row_names
 from gpuks._cli.files.matching import Match, Names
 from gpuks._cli.files.sheets import Sheet, read_sheet, sheet_from_table
-from gpuks._cli.files.table import Table, listed
+from gpuks._cli.files.table import Table, count_numbers, listed
 
 
 class _Labelled(NamedTuple):
@@ -37,21 +37,25 @@ def _sample_names(table: Table, request: Request, never: set[int], known: set[in
     return [own for own in found if 2 * len(set(own.names)) > len(own.names)]
 
 
-def _header_may_be_data(table: Table) -> bool:
-    """It has numbers that do not just count the columns, and no word above a number."""
+def _header_has_numbers(table: Table) -> bool:
+    """Other than those that just count the columns."""
     if not table.header_line or table.features_in_rows or not table.rows:
         return False
-    header, below = (parse_cells(cells, ".").kinds for cells in (table.header, table.row_text(0)))
-    numeric = (NUMBER, NEAR_NUMBER)
-    if not np.isin(header, numeric).any() or ((header == WORD) & np.isin(below, numeric)).any():
+    return count_numbers(table.header) > 0 and not matching.counts_rows([name for name in table.header if name])
+
+
+def _header_may_be_data(table: Table) -> bool:
+    """It has numbers, and no word above a number."""
+    if not _header_has_numbers(table):
         return False
-    return not matching.counts_rows([name for name in table.header if name])
+    header, below = (parse_cells(cells, ".").kinds for cells in (table.header, table.row_text(0)))
+    return not ((header == WORD) & np.isin(below, (NUMBER, NEAR_NUMBER))).any()
 
 
 def _own_labels(table: Table, request: Request, features_in_rows: bool) -> _Labelled:
     """The labels are a column, or with features in rows, a row."""
     name = str(request.label_column)
-    if not features_in_rows and _header_may_be_data(table):
+    if not features_in_rows and _header_has_numbers(table):
         # A column's name is not one of its labels.
         for j in [table.numbered(name), *(j for j, cell in enumerate(table.header) if cell == name)]:
             if j is not None and table.header[j] in table.text(j):

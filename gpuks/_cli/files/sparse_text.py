@@ -4,6 +4,9 @@ import codecs
 import gzip
 import io
 import re
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +15,9 @@ import pandas as pd
 
 from gpuks._cli.files import limits
 from gpuks._cli.files.dataset import Annotated, Request, other_assays
-from gpuks._cli.files.recognition import HEAD_BYTES, reading_as
+from gpuks._cli.files.recognition import reading_as
 from gpuks._cli.files.table import listed, tidy
-from gpuks._cli.files.text import GZIP_MAGIC, lines_of, read_text
+from gpuks._cli.files.text import CHUNK_BYTES, GZIP_MAGIC, lines_of, read_text
 
 _MATRIX = r"(.*?)[._-]?(?:matrix)?\.mtx(?:\.gz)?"
 _LISTS = {"samples": "barcodes", "features": "features|genes"}
@@ -50,18 +53,41 @@ def _read_list(path: Path | None, encoding: str | None) -> list[list[str]] | Non
     return [[tidy(cell).strip('"') for cell in line.split("\t")] for line in lines if line.strip()]
 
 
+class _CheckedEntries(io.RawIOBase):
+    """A Matrix Market file as SciPy can be trusted with it.
+
+    SciPy reads a value up to the first character that it does not expect, so that 0,5 is 0 and, among
+    integers, 1e5 is 1. It also reads past the end of a last line that has no line break.
+    """
+
+    def __init__(self, header: bytes, entries: Iterator[bytes]) -> None:
+        self._waiting = io.BytesIO(re.sub(rb"(?i)\A(.*\s)integer\b", rb"\1real", header))
+        self._entries = chain(entries, [b"\n"])
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while not (count := self._waiting.readinto(buffer)) and (chunk := next(self._entries, None)) is not None:
+            if stray := chunk.translate(None, b"0123456789+-.eE \t\r\ninfatyINFATY"):
+                raise ValueError(f"its entries hold {stray[:1].decode('latin-1')!r}, which is no part of a number")
+            self._waiting = io.BytesIO(chunk)
+        return count
+
+
 def _read_matrix_market(path: Path) -> Any:
     from scipy.io import mminfo, mmread
 
     with path.open("rb") as raw, reading_as(path, "Matrix Market"):
         stream: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(GZIP_MAGIC) else raw
-        head = stream.read(HEAD_BYTES)
-        start = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
+        head = stream.read(CHUNK_BYTES).removeprefix(codecs.BOM_UTF8)
+        header = re.match(rb"(?:[ \t\r]*(?:%.*)?\n)*+.*\n?", head)
+        assert header is not None
         # Room for all that the header declares is taken before any of it is read.
-        *shape, entries = mminfo(io.BytesIO(head[start:]))[:3]
+        *shape, entries = mminfo(io.BytesIO(header[0] + b"\n"))[:3]
         if entries <= limits.MAX_CELLS and max(shape) <= limits.MAX_LINES:
-            stream.seek(start)
-            X = mmread(stream)
+            chunks = chain([head[header.end() :]], iter(partial(stream.read, CHUNK_BYTES), b""))
+            X = mmread(io.BufferedReader(_CheckedEntries(header[0], chunks), CHUNK_BYTES))
             return X if isinstance(X, np.ndarray) else X.tocsr()
     if entries > limits.MAX_CELLS:
         raise limits.too_large(path, "the matrix", limits.MAX_CELLS, "cells")
