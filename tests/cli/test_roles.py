@@ -50,6 +50,22 @@ def test_a_header_that_counts_the_features_does_not_pick_samples(run):
     assert run(BY_SHEET).status == 1
 
 
+def test_counted_features_are_not_matched_with_the_index_of_a_sheet(run):
+    values = pd.DataFrame(np.random.default_rng(0).random((12, 30)), LABELS.index)
+    values.to_csv("data")
+    LABELS.reset_index(drop=True).to_csv("sheet")
+    assert_right(run(BY_SHEET), values)
+
+
+def test_numbered_samples_are_told_from_numbered_features(run):
+    numbers = {name: 10 + i for i, name in enumerate(LABELS.index)}
+    values = pd.DataFrame(np.random.default_rng(0).random((12, 30)), list(numbers.values()), range(1, 31))
+    values.T.rename_axis("ID_REF").to_csv("data")
+    SHEET.rename(numbers).to_csv("sheet")
+    assert_right(run(f"{BY_SHEET} --nan-policy omit"), values, LABELS.to_numpy())
+    assert "has no features to screen" in run(f"{BY_SHEET} --ignore-feature *").err
+
+
 def test_a_column_of_numbers_that_the_sheet_shares_names_the_samples(run):
     numbers = {name: 70 + 7 * i % 12 for i, name in enumerate(LABELS.index)}
     VALUES.rename(numbers).rename_axis("mouse").to_csv("data")

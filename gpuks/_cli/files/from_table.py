@@ -57,7 +57,9 @@ def _own_labels(table: Table, request: Request, features_in_rows: bool) -> _Labe
     name = str(request.label_column)
     if not features_in_rows and _header_has_numbers(table):
         # A column's name is not one of its labels.
-        for j in [table.numbered(name), *(j for j, cell in enumerate(table.header) if cell == name)]:
+        named = [j for j, cell in enumerate(table.header) if cell == name]
+        numbered = table.numbered(name) if not named or _header_may_be_data(table) else None
+        for j in [numbered, *named]:
             if j is not None and table.header[j] in table.text(j):
                 table.demote_header()
                 name = str(j + 1)
@@ -105,8 +107,9 @@ def _pick_columns(table: Table, request: Request, sheet: Sheet, match: Match, ta
     free = {j: name for j, name in enumerate(table.header) if name and j not in taken and j >= table.annotation_columns}
     misspelt = set(map(matching.bare, wanted - set(table.header)))
     # Numbers that just count the columns may be those of features, and agree with the sheet by chance.
-    is_count = matching.counts_rows(list(free.values())) and not request.features_in_rows
-    return [j for j, name in free.items() if name in wanted or matching.bare(name) in misspelt or is_count]
+    is_count = matching.counts_rows(match.own.names) and not request.features_in_rows
+    wanted.update(match.own.names if is_count else ())
+    return [j for j, name in free.items() if name in wanted or matching.bare(name) in misspelt]
 
 
 def _sheet_labels(table: Table, request: Request, sheet: Sheet, features_in_rows: bool) -> _Labelled:
@@ -114,7 +117,10 @@ def _sheet_labels(table: Table, request: Request, sheet: Sheet, features_in_rows
         table.demote_header()
     source, taken = table.source, _asked(table, request)
     header = {j: name for j, name in enumerate(table.header) if name and j not in taken}
-    in_header = [Names(list(header.values()), "the header")] if header else []
+    # Names that are numbers are matched apart from the others, as they may just count the columns.
+    in_header = [
+        Names([name for name in header.values() if name.isdigit() == kind], "the header") for kind in (True, False)
+    ]
     in_rows = []
     if not features_in_rows:
         ignored = {j for j, role in taken.items() if role == roles.ASKED}

@@ -126,7 +126,7 @@ class Layout:
     def _judge_columns(self, undecided: list[int], are_picked: bool) -> None:
         values, kinds = self._numbers
         own_kinds = kinds[self.rows]
-        has_words = own_kinds.max(axis=0) >= WORD
+        has_words = own_kinds.max(axis=0, initial=NUMBER) >= WORD
         mixed = []
         for j in undecided:
             if are_picked or (j in self._included and NUMBER in own_kinds[:, j]):
@@ -165,7 +165,7 @@ class Layout:
         """Columns that only the sheet's silence tells from samples."""
         kinds, header = self._numbers.kinds, self.table.header
         unnamed = (j for j, role in sorted(self._aside.items()) if role == UNNAMED and not _suggests_names(header[j]))
-        return [header[j] for j in unnamed if (own := kinds[self.rows, j]).max() < WORD and NUMBER in own]
+        return [header[j] for j in unnamed if NUMBER in (own := kinds[self.rows, j]) and own.max() < WORD]
 
     def warn_of_row_numbers(self, values: np.ndarray) -> None:
         if values.dtype == object:

@@ -36,14 +36,14 @@ def find_names(candidates: list[Names], sheet: Sheet) -> Match | None:
 
     Names go before numbers, and two plain row counts say nothing that position does not.
     """
-    best, most = None, (False, 0.0)
+    best, most = None, (False, 0, False, False)
     for candidate in candidates:
         own = set(candidate.names) - {""}
         for column, names in sheet.names:
             shared = own.intersection(names)
             if shared and not (counts_rows(candidate.names) and counts_rows(names)):
-                # If rows and header match equally well, as numbers can, samples are in rows.
-                score = (not all(map(str.isdigit, shared)), len(shared) - 0.5 * (candidate.column is None))
+                # Numbers may match both rows and header. Then the side with none left over wins, or else the rows.
+                score = (not all(map(str.isdigit, shared)), len(shared), shared == own, candidate.column is not None)
                 if score > most:
                     best, most = Match(candidate, column, names), score
     return best
