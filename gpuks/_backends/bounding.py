@@ -10,7 +10,10 @@ import numpy as np
 TAIL_REMAINDER = 0.021
 # The heights of the image that are tried, as logs, above the one that covers the corner for which it was placed.
 # The first stands for no image.
-HEIGHTS = (-math.inf, 0.005, 0.03, 0.1, 0.25, 0.6, 1.5, 4.0)
+HEIGHTS = (-math.inf, 0.02, 0.06, 0.15, 0.35, 0.8, 1.6, 4.0)
+# No image is tried only if the smaller group has at most this many rows, plus so many for each squared standard
+# deviation of the gap, where the image is placed. With more, a path that leaves passes too many corners.
+PLAIN_ROWS = (32, 6)
 # With this few runs, each run end is read on its own. More are gathered into about as many blocks.
 FEW_RUNS = 64
 # In a column of many runs, a group is conditioned on if it expects at most this many rows outside the long run,

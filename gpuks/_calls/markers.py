@@ -138,7 +138,7 @@ class MarkersResult(Result):
         return "\n".join(lines)
 
 
-MarkersResult.method = _MethodNames()  # type: ignore[assignment, misc]
+MarkersResult.method = _MethodNames()  # type: ignore[assignment]
 
 
 def codes_of(study: Study, labels: Iterable[Any], role: str) -> list[int]:

@@ -60,7 +60,7 @@ class CpuBlock:
         if self._positions is None:
             location[listed] = self._values[self._order.entries[place[listed]] & np.uint32(ROW_MASK), listed[0]]
         else:
-            location[listed] = self._values.data[self._positions[place[listed]]]
+            location[listed] = self._values.data[self._order.starts[listed[0]] + self._positions[place[listed]]]
         return location
 
     def statistic(self, groups: Groups) -> Gaps:
@@ -209,8 +209,7 @@ class CpuBackend:
         return two_groups.walk_costs(tests)
 
     def exact_tails(self, tests: Tests) -> np.ndarray:
-        precompile.wait(self.stop)
-        return two_groups.exact_tails(tests, self.stop)
+        return two_groups.exact_tails(tests, self.stop, lambda: precompile.wait(self.stop))
 
     def lattice_tails(self, tests: Tests) -> np.ndarray:
         return lattice.lattice_tails(tests, self.stop)

@@ -23,7 +23,7 @@ from gpuks._threads import compiling
 
 # For each primitive: the kernel that is compiled last, its function, and group sizes that reach its own kernels.
 _PARTS = {
-    "exact_tails": (two_groups.tail_log_pvalues, two_groups.exact_tails, [20, 21]),
+    "exact_tails": (two_groups.tail_log_pvalues, two_groups.small_tails, [20, 21]),
     "several_group_bounds": (bound.several_group_sums, bound.several_group_bounds, [20, 20, 20]),
 }
 _LONGEST_WAIT_SECONDS = 120
@@ -61,10 +61,10 @@ def _end_with_caller() -> None:
 
 
 def serve(part: str) -> None:
-    """The helper's whole life: it runs the part's kernels on two small tests."""
+    """The helper's whole life: it runs the part's kernels on one test."""
     threading.Thread(target=_end_with_caller, daemon=True).start()
     _, function, sizes = _PARTS[part]
-    tests = Tests(np.array([0.3, 1]), np.array([sizes]), np.zeros(2, np.int64), TiePatterns.untied(2))
+    tests = Tests(np.ones(1), np.array([sizes]), np.zeros(1, np.int64), TiePatterns.untied(1))
     function(tests, np.zeros(1, np.uint8))
     os._exit(0)
 

@@ -234,17 +234,19 @@ def sort_dense(values: np.ndarray) -> Order:
 def _place_rows(values: np.ndarray, rows: np.ndarray, n: int, order: Order, positions: np.ndarray) -> None:
     """Replace positions within a sparse column by rows, and find where the zeros belong."""
     for j in range(order.ends.size):
-        start, negatives = order.starts[j], 0
-        for i in range(start, order.starts[j + 1]):
-            entry = order.entries[i]
-            positions[i] = start + (entry & ROW_MASK)
-            order.entries[i] = rows[positions[i]] | (entry & RUN_END)
-            negatives += values[i] < 0
+        start, end, negatives = order.starts[j], order.starts[j + 1], 0
+        entries, own_rows, own_values = order.entries[start:end], rows[start:end], values[start:end]
+        own_positions = positions[start:end]
+        for i in range(entries.size):
+            negatives += own_values[i] < 0
+        for i in range(entries.size):
+            position = entries[i] & np.uint32(ROW_MASK)
+            own_positions[i], entries[i] = position, own_rows[position] | (entries[i] & RUN_END)
         order.zero_at[j] = start + negatives if order.starts[j + 1] - start < n else NO_ZERO_RUN
 
 
 def sort_sparse(matrix: Any) -> tuple[Order, np.ndarray]:
-    """The order of a canonical CSC matrix, and where in its data each entry's value is."""
+    """The order of a canonical CSC matrix, and each entry's position among its column's data."""
     values, starts = matrix.data, matrix.indptr.astype(np.int64)
     stored = np.diff(starts)
     index_bits = max(int(stored.max()) - 1, 1).bit_length()
@@ -258,6 +260,6 @@ def sort_sparse(matrix: Any) -> tuple[Order, np.ndarray]:
     lengths, tied = np.empty(stored.size, np.int64), np.empty(stored.size, np.bool_)
     _resolve(keys, entries, lengths, tied)
     order = Order(entries, starts, starts[:-1] + lengths, np.empty(stored.size, np.int64), tied)
-    positions = words.view(np.int64)
+    positions = words.view(np.uint32)[: values.size]
     _place_rows(values, matrix.indices.astype(np.int32, copy=False), matrix.shape[0], order, positions)
     return order, positions

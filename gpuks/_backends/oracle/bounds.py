@@ -52,12 +52,16 @@ def _upper_exit(n1: int, n: int, c: int, stretch: int, whole: int) -> float:
     k = row if 2 * n1 <= n else t - row
     with np.errstate(invalid="ignore"):
         needed = np.where(k <= t, log_choose(t, k) - log_choose(t, k - shift), np.inf)
-    heights = needed[0] + np.array(bounding.HEIGHTS[1:] if 0 < shift <= n1 and t[0] <= n and needed[0] < np.inf else [])
+    has_image = 0 < shift <= n1 and k[0] <= n1 and t[0] - k[0] <= n - n1 and needed[0] < np.inf
+    is_plain = (
+        not has_image or row[0] <= bounding.PLAIN_ROWS[0] + bounding.PLAIN_ROWS[1] * (c / n1) * (c / (n - n1)) / time
+    )
+    heights = needed[0] + np.array(bounding.HEIGHTS[1:] if has_image else [])
     t, needed, corners = t[1:], needed[1:], log_hypergeometric(t[1:], k[1:], n1, n)
 
     def within(level: int) -> float:
         outside = -(-(level * n1 + c) // n)
-        totals = [np.logaddexp.reduce(corners[t < level])]
+        totals = [np.logaddexp.reduce(corners[t < level]) if is_plain else np.inf]
         for height in heights:
             inside = _upper_tail(level, level - (outside - 1 - shift), n - n1 + shift, n)
             image = height + float(log_choose(n, n1 - shift) - log_choose(n, n1)) + inside

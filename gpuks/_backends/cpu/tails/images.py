@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from gpuks._backends.bounding import HEIGHTS, LADDER_GROWTH, LADDER_STEP, NEGLIGIBLE_LEVEL, TAIL_REMAINDER
+from gpuks._backends.bounding import HEIGHTS, LADDER_GROWTH, LADDER_STEP, NEGLIGIBLE_LEVEL, PLAIN_ROWS, TAIL_REMAINDER
 from gpuks._backends.cpu.native.jit import subroutine
 from gpuks._backends.cpu.native.vectors import constants, lowest_lane, maximum, minimum, where_below
 from gpuks._backends.cpu.tails.binomial import exp_above, hypergeometric_ratio, log_add, log_choose
@@ -97,12 +97,16 @@ def log_upper_exit(n1: int, n: int, c: int, stretch: int, whole: int, table: np.
     # The image is placed for the level that is likeliest given an exit.
     time = minimum(0.85 * minimum(math.sqrt(mean * mean + (c / (n - n1)) * (c / (n - n1))), most), n / 2)
     shift, placed = _image_shift(n1 / n, c / n, time), int((time * n1 + c) / n)
-    t, k = _corner(placed if 2 * n1 <= n else maximum(int(time) - placed, 0), c, n1, n)
-    base = _log_needed(t, k, shift, table) if 0 < shift <= n1 and t <= n else np.inf
+    placed = placed if 2 * n1 <= n else maximum(int(time) - placed, 0)
+    t, k = _corner(placed, c, n1, n)
+    base = _log_needed(t, k, shift, table) if 0 < shift <= n1 and k <= n1 and t - k <= n - n1 else np.inf
     log_paths, covered = log_choose(n, n1, table), _heights() + (base if base < np.inf else 0.0)
 
     # Lane h sums the corners that height h does not cover, over exp(scale).
-    missed, scale, row = _factors() * 0.0, -np.inf, 0
+    missed, scale, row, surely_covered = _factors() * 0.0, -np.inf, 0, -np.inf
+    if base < np.inf and placed > PLAIN_ROWS[0] + PLAIN_ROWS[1] * (c / n1) * (c / (n - n1)) / time:
+        missed, surely_covered = where_below(_factors(), 0.5, np.inf, 0.0), base + HEIGHTS[1]
+        scale = log_choose(t, k, table) + log_choose(n - t, n1 - k, table)
     total, previous, log_beyond = -np.inf, -np.inf, 0.0
     while True:
         while row <= minimum(n1, n - n1):
@@ -112,6 +116,9 @@ def log_upper_exit(n1: int, n: int, c: int, stretch: int, whole: int, table: np.
             row += 1
             if k > minimum(t, n1) or t - k > n - n1:
                 continue
+            needed = _log_needed(t, k, shift, table)
+            if needed <= surely_covered:
+                continue
             before = table[np.uint64(k)] + table[np.uint64(t - k)]
             after = table[np.uint64(n - t)] - table[np.uint64(n1 - k)] - table[np.uint64(n - n1 - t + k)]
             weight = table[np.uint64(t)] - before + after
@@ -119,7 +126,7 @@ def log_upper_exit(n1: int, n: int, c: int, stretch: int, whole: int, table: np.
                 missed = missed * exp_above(maximum(scale - weight, -600.0))
                 scale = weight
             own = exp_above(maximum(weight - scale, LEAST_LOG_WEIGHT))
-            missed += where_below(covered, _log_needed(t, k, shift, table), own, 0.0)
+            missed += where_below(covered, needed, own, 0.0)
 
         outside = math.ceil((level * n1 + c) / n)
         image = 1e250

@@ -45,7 +45,7 @@ class Rows(NamedTuple):
     def of_size(width: int, counts: int, runs: int) -> "Rows":
         lines = counts + width + 8
         state, cells, opens, closes = (aligned_empty((length, DOUBLES), np.float64) for length in (8, *[lines] * 3))
-        return Rows(state, cells, opens, closes, np.empty((3, runs + 2), np.int32), np.empty(2 * width + 8))
+        return Rows(state, cells, opens, closes, np.empty((3, runs + 2), np.int32), np.empty(2 * width + 12))
 
 
 @subroutine
@@ -62,10 +62,10 @@ def _start_lane(tests: Tests, test: int, rows: Rows, lane: int, half_width: int)
     binomial_row(first, p, low, high, rows.row, 0)
     for k in range(low, high + 1):
         rows.cells[np.uint64(k - origin), lane] = rows.row[np.uint64(k - low)]
-    low, high, opened, closed = maximum(lows[count - 1], 0), minimum(highs[count - 1], n1), 0, 0
+    low, high, opened, closed = maximum(lows[count - 1], 0), highs[count - 1], 0, 0
     for gate in range(count):
         opens = times[gate - 1] + 1 - first if gate else 0
-        while opened + origin <= minimum(highs[gate], high):
+        while opened + origin <= highs[gate]:
             rows.opens[np.uint64(opened), lane], opened = opens, opened + 1
         while closed + origin < lows[gate]:
             rows.closes[np.uint64(closed), lane], closed = times[gate] - first, closed + 1

@@ -1,6 +1,7 @@
 """Exact two-group p-values, conditional on the ties: chooses the walk that suits the tail."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,10 @@ LANE_WIDTH = 400
 LANE_GATES = 1 << 14
 LANE_ROWS = 20_000_000
 # Up to this many rows for each gate, it is cheaper to take them one by one.
-ROWS_PER_GATE = 18
+ROWS_PER_GATE = 4
+# Up to this many, a band of over so many cells fills the lanes better on its own.
+WIDE_ROWS_PER_GATE = 24
+WIDE_CELLS = 64
 SETTLED, ROWS, LANES, WIDE, TAIL = range(5)
 
 
@@ -56,6 +60,8 @@ def plan_walks(tests: Tests, plan: Plan, out: np.ndarray) -> None:
         )
         if plan.walk[i] == LANES and plan.span[i] <= ROWS_PER_GATE * plan.gates[i]:
             plan.walk[i] = ROWS
+        elif plan.width[i] > WIDE_CELLS and plan.span[i] <= WIDE_ROWS_PER_GATE * plan.gates[i]:
+            plan.walk[i] = WIDE
         if c == 0 or (runs == 0 and 2 * n1 == n):
             plan.walk[i], out[i] = SETTLED, minimum(log_reflected_tail(n1, c), 0.0)
         elif (c / n) * (c / n) > WIDEST_BULK_BAND**2 * variance:
@@ -93,9 +99,10 @@ def tail_log_pvalues(tests: Tests, scratch: TailScratch, stop: np.ndarray, out: 
             return
 
 
-def _bulk_pvalues(walk: int, tests: Tests, plan: Plan, most_runs: int, stop: np.ndarray) -> np.ndarray:
+def _bulk_pvalues(walk: int, tests: Tests, plan: Plan, stop: np.ndarray) -> np.ndarray:
     """Lanes that are alike waste least on each other, so the tests are put in order."""
     width, order, out = int(plan.width.max()), np.arange(plan.width.size), np.empty(plan.width.size)
+    most_runs = _most_runs(tests)
     if walk == ROWS:
         shares = tests.designs[tests.design, -2] / tests.rows()
         order = np.lexsort((plan.span, np.log(plan.width + 8) // 0.2, np.log(shares) // 0.05))
@@ -111,21 +118,29 @@ def _bulk_pvalues(walk: int, tests: Tests, plan: Plan, most_runs: int, stop: np.
     return out
 
 
-def exact_tails(tests: Tests, stop: np.ndarray) -> np.ndarray:
-    rows, runs = tests.rows(), tests.ties.last - tests.ties.first
-    runs, out = np.where(runs == 0, rows, runs), np.empty(rows.size)
-    plan = Plan(*np.empty((5, rows.size), np.int64))
+def _most_runs(tests: Tests) -> int:
+    runs = tests.ties.last - tests.ties.first
+    return int(np.where(runs == 0, tests.rows(), runs).max())
+
+
+def small_tails(tests: Tests, stop: np.ndarray) -> np.ndarray:
+    gates, out = np.empty((3, _most_runs(tests) + 1), np.int32), np.empty(tests.statistic.size)
+    tail_log_pvalues(tests, TailScratch.for_gates(gates, int(tests.rows().max())), stop, out)
+    return out
+
+
+def exact_tails(tests: Tests, stop: np.ndarray, before_tails: Callable[[], None] = lambda: None) -> np.ndarray:
+    out, plan = np.empty(tests.statistic.size), Plan(*np.empty((5, tests.statistic.size), np.int64))
     plan_walks(tests, plan, out)
     for walk in (ROWS, LANES, WIDE):
         if (chosen := np.flatnonzero(plan.walk == walk)).size:
             own = Plan(*(each[chosen] for each in plan))
-            pvalue = _bulk_pvalues(walk, tests.take(chosen), own, int(runs[chosen].max()), stop)
+            pvalue = _bulk_pvalues(walk, tests.take(chosen), own, stop)
             plan.walk[chosen[pvalue == 0]] = TAIL
             out[chosen[pvalue > 0]] = np.log(pvalue[pvalue > 0])
     if (chosen := np.flatnonzero(plan.walk == TAIL)).size:
-        gates, tails = np.empty((3, runs[chosen].max() + 1), np.int32), np.empty(chosen.size)
-        tail_log_pvalues(tests.take(chosen), TailScratch.for_gates(gates, int(rows[chosen].max())), stop, tails)
-        out[chosen] = tails
+        before_tails()
+        out[chosen] = small_tails(tests.take(chosen), stop)
     return out
 
 
