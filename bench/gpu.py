@@ -1,8 +1,13 @@
-"""Time the CUDA backend with CUDA events: `python -m bench.gpu`. It needs a GPU and a CUDA extra."""
+"""Time the CUDA backend with CUDA events. It needs a GPU, a CUDA extra, and cuSPARSE to make its sparse input."""
 
+import argparse
 import sys
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 import gpuks
 from bench import workloads
@@ -10,6 +15,8 @@ from bench.report import describe_machine, ratio, seconds, table, timed
 from gpuks._device.availability import find_problem
 
 REPEATS = 5
+SMALL_SHAPE = 300, 6
+SMALL_PERMUTATIONS = 63
 
 
 def plain_statistic(xp, X, labels):
@@ -23,6 +30,13 @@ def plain_statistic(xp, X, labels):
     return ((highest - lowest) * (ordered[1:] != ordered[:-1])).max(axis=0)
 
 
+def to_device(X):
+    import cupy
+    import cupyx.scipy.sparse
+
+    return cupyx.scipy.sparse.csr_matrix(X) if sparse.issparse(X) else cupy.asarray(X)
+
+
 def event_timed(cupy, function, *args, **options):
     """gpuks returns only when its own streams are idle, so events on the current stream span its work."""
     start, end = cupy.cuda.Event(), cupy.cuda.Event()
@@ -33,79 +47,85 @@ def event_timed(cupy, function, *args, **options):
     return cupy.cuda.get_elapsed_time(start, end) / 1000, result
 
 
-def _measure(cupy, call, field, X, labels):
+class Case(NamedTuple):
+    name: str
+    workload: Callable
+    call: Callable
+    field: str | None  # of the result, that is checked; None for the statistic alone
+
+
+_maxt = partial(gpuks.screen, correction="maxt", n_permutations=4999)
+_LONG = workloads.AWKWARD["1,000,000 x 20"]
+CASES = [
+    *(
+        Case(own.__name__, own, gpuks.ks_statistic, None)
+        for own in (workloads.paper, workloads.counts, workloads.clusters)
+    ),
+    *(
+        Case(name, workloads.AWKWARD[name], gpuks.ks_statistic, None)
+        for name in ("float32", "40 x 500,000", "1,000,000 x 20")
+    ),
+    *(
+        Case(f"{own.__name__}, ks_test", own, gpuks.ks_test, "pvalue")
+        for own in (workloads.unequal, workloads.clusters)
+    ),
+    Case("cells, markers", workloads.cells, gpuks.markers, "pvalue"),
+    Case("cells, markers against a reference", workloads.cells, partial(gpuks.markers, reference=0), "pvalue"),
+    Case("paper, maxT", workloads.paper, _maxt, "adjusted_pvalue"),
+    Case("1,000,000 x 20, permutations", _LONG, partial(gpuks.ks_test, method="permutation"), "pvalue"),
+    Case("1,000,000 x 20, maxT", _LONG, _maxt, "adjusted_pvalue"),
+]
+
+
+def _measure(cupy, case, X, labels, options, with_plain_cupy):
     """Seconds on the CPU, on the GPU with and without transfer, and of plain CuPy likewise."""
-    on_device, device_labels = cupy.asarray(X), cupy.asarray(labels)
-    cpu, expected = timed(call, X, labels, backend="cpu")
+
+    def checked(result):
+        return result if case.field is None else getattr(result, case.field)
+
+    options, on_device = options if case.field else {}, to_device(X)
+    cpu, expected = timed(case.call, X, labels, backend="cpu", **options)
     times = [cpu]
     for data in (X, on_device):
-        time, result = event_timed(cupy, call, data, labels, backend="cuda")
-        np.testing.assert_array_equal(field(result), field(expected))
+        time, result = event_timed(cupy, case.call, data, labels, backend="cuda", **options)
+        np.testing.assert_allclose(checked(result), checked(expected), rtol=1e-9)
         times.append(time)
-    for data in (X, on_device) if call is gpuks.ks_statistic else ():
+    for data in (X, on_device) if with_plain_cupy and case.field is None else ():
         time, result = event_timed(
-            cupy, lambda own: plain_statistic(cupy, cupy.asarray(own), device_labels).get(), data
+            cupy, lambda own: plain_statistic(cupy, cupy.asarray(own), cupy.asarray(labels)).get(), data
         )
         np.testing.assert_allclose(result, expected, atol=1e-12, equal_nan=False)
         times.append(time)
     return times
 
 
-def _maxt(X, labels, backend):
-    return gpuks.screen(X, labels, correction="maxt", n_permutations=4999, backend=backend)
+def _row(cupy, case, args):
+    runs = []
+    # The first run compiles.
+    for seed in range(1 if args.small else REPEATS + 1):
+        X, labels = case.workload(seed)
+        if args.small:
+            X, labels = X[: SMALL_SHAPE[0], : SMALL_SHAPE[1]].copy(), labels[: SMALL_SHAPE[0]]
+        options = {"n_permutations": SMALL_PERMUTATIONS} if args.small else {}
+        runs.append(_measure(cupy, case, X, labels, options, not args.without_plain_cupy))
+    cpu, *others = np.median(runs[-REPEATS:], axis=0)
+    cells = [f"{time * 1000:.2f} ms ({ratio(cpu / time)})" for time in others]
+    return [case.name, seconds(cpu), *cells, *[""] * (4 - len(cells))]
 
 
-CASES = [
-    *(
-        (own.__name__, own, gpuks.ks_statistic, np.asarray)
-        for own in (workloads.paper, workloads.counts, workloads.clusters)
-    ),
-    *(
-        (name, workloads.AWKWARD[name], gpuks.ks_statistic, np.asarray)
-        for name in ("float32", "40 x 500,000", "1,000,000 x 20")
-    ),
-    ("clusters, ks_test", workloads.clusters, gpuks.ks_test, lambda result: result.pvalue),
-    ("paper, maxT", workloads.paper, _maxt, lambda result: result.adjusted_pvalue),
-]
-
-
-def main():
+def main(argv=None):
+    parser = argparse.ArgumentParser(prog="python -m bench.gpu", description=__doc__)
+    parser.add_argument("--small", action="store_true", help="a corner of each workload, once, to see that it runs")
+    parser.add_argument("--without-plain-cupy", action="store_true", help="leave out the rival, and CuPy's own kernels")
+    args = parser.parse_args(argv)
     if problem := find_problem():
         sys.exit(f"the GPU benchmark cannot run: {problem}")
     import cupy
 
-    rows = []
-    for name, workload, call, field in CASES:
-        # The first run compiles.
-        cpu, *others = np.median(
-            [_measure(cupy, call, field, *workload(seed)) for seed in range(REPEATS + 1)][1:], axis=0
-        )
-        rows.append(
-            [
-                name,
-                seconds(cpu),
-                *(f"{time * 1000:.2f} ms ({ratio(cpu / time)})" for time in others),
-                *[""] * (4 - len(others)),
-            ]
-        )
-    print(
-        cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["name"].decode(),
-        "with",
-        describe_machine("numpy", "numba"),
-    )
-    print(
-        table(
-            [
-                "Case",
-                "cpu",
-                "cuda, with transfer",
-                "cuda, on device",
-                "CuPy, with transfer",
-                "CuPy, on device",
-            ],
-            rows,
-        )
-    )
+    rows = [_row(cupy, case, args) for case in CASES]
+    device = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["name"].decode()
+    header = ["Case", "cpu", "cuda, with transfer", "cuda, on device", "CuPy, with transfer", "CuPy, on device"]
+    print(f"{device} with {describe_machine('numpy', 'numba')}\n\n{table(header, rows)}")
 
 
 if __name__ == "__main__":

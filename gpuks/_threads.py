@@ -40,7 +40,8 @@ def _shared_pool() -> ThreadPoolExecutor:
     global _pool, _pool_size
     with _lock:
         if _pool is None:
-            _pool_size = usable_cores()
+            # A GPU needs two threads even on one core, so that one block's copy overlaps another's kernels.
+            _pool_size = max(usable_cores(), 2)
             _pool = ThreadPoolExecutor(_pool_size, thread_name_prefix="gpuks")
         return _pool
 
@@ -53,6 +54,10 @@ def _forget_pool() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_pool)
+
+
+def is_on_pool() -> bool:
+    return hasattr(_task, "stop")
 
 
 def is_abandoned() -> bool:

@@ -12,3 +12,10 @@ __device__ inline u64 split_mix(u64 state, u64 counter) {
 __device__ inline int draw(u64 stream, int counter, int bound) {
     return int((split_mix(stream, counter) >> 27) * u64(bound) >> 37);
 }
+
+constexpr int URN_GROUPS = 16;
+
+// One of the balls that are left in an urn, from half a word.
+__device__ inline int draw_ball(u64 stream, u32 left) {
+    return int(u64(u32(split_mix(stream, left / 2) >> 32 * (left % 2))) * left >> 32);
+}

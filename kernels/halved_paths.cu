@@ -37,7 +37,8 @@ halve_paths(const int* __restrict__ sizes, int n_groups, u64 seed, i64 first, in
     }
 }
 
-// Shuffles each segment and scans it. codes and gaps: (rows, permutations); counts: (groups, threads of the grid).
+// Shuffles each segment, and scans it unless `gaps` is null.
+// codes and gaps: (rows, permutations); counts: (groups, threads of the grid).
 // `largest` starts at zero, and gets the bits of each path's largest gap, which order as the gaps do.
 extern "C" __global__ void __launch_bounds__(THREADS, blocks_at(128, THREADS))
 segment_gaps(const int* __restrict__ checkpoints, const double* __restrict__ inverse_sizes, int n_groups, u64 seed,
@@ -66,8 +67,9 @@ segment_gaps(const int* __restrict__ checkpoints, const double* __restrict__ inv
             const i64 partner = at(t + draw(stream, t - start, end - t));
             const u16 group = codes[partner];
             codes[partner] = codes[at(t)], codes[at(t)] = group;
-            gaps[at(t)] = top = max(top, ++count(group) * inverse_sizes[group]);
+            if (gaps) gaps[at(t)] = top = max(top, ++count(group) * inverse_sizes[group]);
         }
+        if (!gaps) continue;
 #pragma unroll 1
         for (int t = end - 1; t >= start; --t) {
             const int group = codes[at(t)];

@@ -38,6 +38,7 @@ struct Column {
 
 // A cell of a replicate table holds a row's group code, and its weight above that.
 constexpr int WEIGHT_SHIFT = 16;
+constexpr u32 UNIT_WEIGHT = 1u << WEIGHT_SHIFT;
 constexpr u32 CODE_MASK = (1u << WEIGHT_SHIFT) - 1;
 
 // `rows` is null for dense columns, where a position is a row.
@@ -50,3 +51,16 @@ __device__ inline int lane_index() { return threadIdx.x % WARP_THREADS; }
 __device__ inline u32 lanes_up_to_mine() { return FULL_WARP >> (WARP_THREADS - 1 - lane_index()); }
 __device__ inline i64 thread_in_grid() { return i64(blockIdx.x) * blockDim.x + threadIdx.x; }
 __device__ inline i64 threads_in_grid() { return i64(gridDim.x) * blockDim.x; }
+__device__ inline i64 warp_in_grid() { return thread_in_grid() / WARP_THREADS; }
+__device__ inline i64 warps_in_grid() { return threads_in_grid() / WARP_THREADS; }
+
+// The first index in low..high - 1 for which a rising test holds, or else `high`.
+template <typename Holds>
+__device__ inline int first_where(int low, int high, Holds holds) {
+    while (low < high) {
+        const int middle = low + (high - low) / 2;
+        if (holds(middle)) high = middle;
+        else low = middle + 1;
+    }
+    return low;
+}

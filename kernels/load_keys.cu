@@ -2,21 +2,10 @@
 //
 // No float instruction touches a value, so subnormals survive. Row-major input goes through a tile in
 // shared memory, which keeps both the reads and the writes coalesced.
-#include "layout.cuh"
-
-#if VALUE_BITS == 8
-typedef u8 Raw;
-#elif VALUE_BITS == 16
-typedef u16 Raw;
-#else
-typedef Key Raw;
-#endif
+#include "values.cuh"
 
 constexpr int THREADS = 256;
 constexpr int SIDE = WARP_THREADS;
-constexpr Raw SIGN = Raw(1) << (VALUE_BITS - 1);
-
-enum Kind { UNSIGNED, SIGNED, FLOAT };
 
 __device__ inline Key to_key(Raw raw, int kind) {
     if (kind != FLOAT) return kind == SIGNED ? Raw(raw ^ SIGN) : raw;

@@ -3,13 +3,7 @@
 #include "layout.cuh"
 
 __device__ inline int count_below(const Key* sorted, int count, Key key) {
-    int low = 0, high = count;
-    while (low < high) {
-        const int middle = (low + high) / 2;
-        if (sorted[middle] < key) low = middle + 1;
-        else high = middle;
-    }
-    return low;
+    return first_where(0, count, [&](int place) { return sorted[place] >= key; });
 }
 
 __device__ inline void describe_column(const Key* sorted, int n_rows, int is_float, Key zero_key, Column& column) {

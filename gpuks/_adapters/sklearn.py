@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpuks._calls.ks_test import ks_test
 from gpuks._calls.screen import screen
+from gpuks._inputs.kinds import is_device_sparse, is_on_device
 from gpuks._options import (
     BackendName,
     Compare,
@@ -22,6 +23,11 @@ from gpuks._options import (
     Threshold,
 )
 from gpuks._public import public
+
+
+def _is_on_gpu(X: Any) -> bool:
+    """scikit-learn's validation refuses such a matrix."""
+    return is_on_device(X) or is_device_sparse(X)
 
 
 @public
@@ -43,7 +49,7 @@ def ks_classif(X: MatrixLike, y: Labels, **options: Any) -> tuple[np.ndarray, np
 class KSSelector(SelectorMixin, BaseEstimator):
     """Keep the features that `screen` keeps. The parameters are those of `screen`.
 
-    Like other estimators it refuses infinities, unless `nan_policy` is "omit".
+    Like other estimators it refuses infinities, unless `nan_policy` is "omit" or `X` is on a GPU.
 
     Attributes
     ----------
@@ -100,6 +106,14 @@ class KSSelector(SelectorMixin, BaseEstimator):
         """Screen `X` by the class labels `y`."""
         if y is None:
             raise ValueError("KSSelector requires y to be passed, but the target y is None")
+        if _is_on_gpu(X):
+            self.result_ = screen(X, y, **self.get_params())
+            self.scores_, self.pvalues_ = self.result_.statistic, self.result_.pvalue
+            self.n_features_in_, names = self.scores_.size, self.result_.feature_names
+            self.__dict__.pop("feature_names_in_", None)
+            if all(isinstance(name, str) for name in names):
+                self.feature_names_in_ = names.copy()
+            return self
         checked = validate_data(self, X, accept_sparse=("csc", "csr"), ensure_all_finite=False, ensure_min_samples=2)
         # A frame is screened as it came, since validation casts its columns to one type.
         result = screen(X if hasattr(X, "columns") else checked, y, **self.get_params())
@@ -107,6 +121,13 @@ class KSSelector(SelectorMixin, BaseEstimator):
             assert_all_finite(checked, input_name="X")
         self.result_, self.scores_, self.pvalues_ = result, result.statistic, result.pvalue
         return self
+
+    def transform(self, X: MatrixLike) -> Any:
+        """Reduce `X` to the selected features. A matrix on a GPU stays there."""
+        if not _is_on_gpu(X):
+            return super().transform(X)
+        check_is_fitted(self, "result_")
+        return self.result_.transform(X)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self, "result_")

@@ -1,4 +1,7 @@
-"""The choices that define the bounds. Any would give valid ones; all backends make the same, and so agree."""
+"""The choices that define the bounds. Any would give valid ones; all backends make the same, and so agree.
+
+kernels/bounding.cuh repeats them.
+"""
 
 import math
 from functools import lru_cache

@@ -19,15 +19,16 @@ SMALLEST_LATTICE_LOG = -1300.0
 class TiePatterns(NamedTuple):
     """For column j, run_ends[first[j]:last[j]] counts the rows up to the end of each run of ties.
 
-    The slice is empty for a column without ties. Run ends are int32, offsets int64.
+    The slice is empty for a column without ties. Run ends are int32, offsets int64. A backend may keep the run
+    ends on its device, in an object with `size`, `nbytes`, `concatenate` and `__array__`.
     """
 
-    run_ends: np.ndarray
+    run_ends: Any
     first: np.ndarray
     last: np.ndarray
 
     @staticmethod
-    def from_counts(run_ends: np.ndarray, counts: np.ndarray) -> TiePatterns:
+    def from_counts(run_ends: Any, counts: np.ndarray) -> TiePatterns:
         last = np.cumsum(counts, dtype=np.int64)
         return TiePatterns(run_ends, last - counts, last)
 
@@ -41,7 +42,7 @@ class TiePatterns(NamedTuple):
             return parts[0]
         offsets = np.cumsum([0, *(part.run_ends.size for part in parts)])
         return TiePatterns(
-            np.concatenate([part.run_ends for part in parts]),
+            getattr(parts[0].run_ends, "concatenate", np.concatenate)([part.run_ends for part in parts]),
             np.concatenate([part.first + offset for part, offset in zip(parts, offsets, strict=False)]),
             np.concatenate([part.last + offset for part, offset in zip(parts, offsets, strict=False)]),
         )
@@ -74,6 +75,15 @@ class Tests(NamedTuple):
 
     def take(self, tests: np.ndarray) -> Tests:
         return Tests(self.statistic[tests], self.designs, self.design[tests], self.ties.take(tests))
+
+    def on_host(self) -> Tests:
+        is_tied = (self.ties.first < self.ties.last).any()
+        ties = (
+            self.ties._replace(run_ends=np.asarray(self.ties.run_ends))
+            if is_tied
+            else TiePatterns.untied(self.design.size)
+        )
+        return self._replace(ties=ties)
 
     def sizes(self, test: int) -> np.ndarray:
         """Those of the groups that are present."""
@@ -179,6 +189,16 @@ class Backend(Protocol):
     blocks_at_once: int | None
     # The number of stored cells in a block that the backend is fastest with.
     preferred_cells: int
+    # The most bytes of tie patterns that may wait for their p-values.
+    waiting_bytes: int
+
+    def close(self) -> None:
+        """Gives back the memory that it holds."""
+        ...
+
+    def transpose(self, matrix: Any) -> Any | None:
+        """A SciPy CSR matrix as columns on the backend's device; None if the host is to transpose it."""
+        ...
 
     def prepare(self, primitives: Sequence[str]) -> None:
         """A hint that these of its methods will be called, and that another core is free meanwhile."""

@@ -154,11 +154,19 @@ def bootstrap_weights(groups: Groups, seed: int, replicates: np.ndarray) -> np.n
     return np.stack([np.bincount(rows, minlength=groups.codes.size) for rows in chosen])
 
 
+def halves_rows(groups: Groups) -> bool:
+    """Whether a permutation of these rows is a halved path, which can be drawn in parallel, and not one shuffle."""
+    return groups.rows.size > URN_ROWS
+
+
 def resample(replicates: Replicates, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's group code and weight in these replicates, both (replicates, rows)."""
     groups = replicates.groups
     codes = np.tile(groups.codes, (batch.size, 1))
     if replicates.kind == "bootstrap":
         return codes, bootstrap_weights(replicates.within or groups, replicates.seed, batch)
-    codes[:, groups.rows] = permute_labels(groups.codes[groups.rows], replicates.seed, batch)
+    if halves_rows(groups):
+        codes[:, groups.rows] = draw_paths(groups.sizes, replicates.seed, batch)
+    else:
+        codes[:, groups.rows] = permute_labels(groups.codes[groups.rows], replicates.seed, batch)
     return codes, np.ones(codes.shape, np.int64)

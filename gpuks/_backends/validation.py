@@ -1,63 +1,123 @@
 """Compares a backend's primitives with the oracle's on small, awkward inputs."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from gpuks._backends.interface import Backend, Replicates, Tests
+from gpuks._backends.interface import Backend, Replicates, Tests, TiePatterns
 from gpuks._backends.oracle.backend import OracleBackend
-from gpuks._groups import Groups
+from gpuks._groups import Contrasts, Groups
 
-# (rows, groups, dtype, sparse). Between them the lengths reach every tier of the sorts.
-QUICK_CASES = [(40, 2, np.float32, False), (330, 5, np.float64, False)]
-FURTHER_CASES = [
-    (33, 3, np.int64, False),
-    (2304, 2, np.float64, False),
-    (2305, 70, np.float32, False),
-    (3000, 4, np.float64, True),
-    (4608, 2, np.float64, True),
-    (9500, 3, np.float64, False),
-    (9500, 2, np.float32, False),
+# A sparse column stores about this many cells at most.
+MOST_STORED = 4000
+# Exact p-values and bounds agree to this, as logs. Sums agree to it as a share.
+TOLERANCE = 1e-9
+
+
+class Check(NamedTuple):
+    topic: Literal[
+        "statistic", "second scan", "tie patterns", "contrasts", "replicates", "exceedances", "exact tails", "bounds"
+    ]
+    rows: int
+    groups: int
+    dtype: Any
+    sparse: bool = False
+
+
+# Between them the lengths reach every tier of the CPU's sorts and paths.
+HOST_CHECKS = [
+    *(Check("statistic", *case) for case in [(33, 3, np.int64), (2305, 70, np.float32), (9500, 2, np.float64)]),
+    Check("statistic", 3000, 4, np.float64, sparse=True),
+    Check("tie patterns", 330, 5, np.float64),
+    Check("contrasts", 330, 5, np.float64, sparse=True),
+    *(Check("replicates", 60, groups, np.float64) for groups in (2, 3)),
+    *(Check("exceedances", 330, groups, np.float64) for groups in (5, 17)),
+    Check("exact tails", 200, 2, np.float64),
+    *(Check("bounds", 90, groups, np.float64) for groups in (2, 3)),
 ]
 
 
-def _columns(rng: np.random.Generator, n: int, dtype: Any) -> np.ndarray:
+def _columns(rng: np.random.Generator, check: Check) -> Any:
+    n, dtype = check.rows, check.dtype
     counts, normal = rng.poisson(1, n) * rng.choice([-1, 1], n), rng.normal(size=n)
-    if dtype is np.int64:
-        return np.column_stack([counts, counts + 2**62, rng.permutation(n)])
-    special = rng.choice([-np.inf, -0.0, 0.0, np.nan, np.inf], n)
-    return np.column_stack([normal, counts, special, counts * float(np.finfo(dtype).smallest_subnormal)]).astype(dtype)
+    if np.dtype(dtype).kind == "i":
+        values = np.column_stack([counts, counts + np.iinfo(dtype).max // 2, rng.permutation(n)]).astype(dtype)
+    else:
+        special, tiny = rng.choice([-np.inf, -0.0, 0.0, np.nan, np.inf], n), float(np.finfo(dtype).smallest_subnormal)
+        values = np.column_stack([normal, counts, counts * tiny, special]).astype(dtype)
+    if not check.sparse:
+        return values
+    from scipy.sparse import csc_array
+
+    values[MOST_STORED:] = 0
+    return csc_array(values)
 
 
-def _answers(backend: Backend, values: Any, groups: Groups, thorough: bool) -> Iterator[tuple[str, Any]]:
+def _listed(ties: TiePatterns) -> np.ndarray:
+    ends = np.asarray(ties.run_ends)
+    return np.concatenate([np.r_[ends[first:last], -1] for first, last in zip(ties.first, ties.last, strict=True)])
+
+
+def _block_answers(backend: Backend, check: Check, values: Any, groups: Groups) -> Iterator[tuple[str, Any]]:
     block = backend.sort(values)
-    gaps, ties = block.statistic(groups), block.tie_patterns(groups)
-    yield from gaps._asdict().items()
-    yield "tie patterns", np.r_[ties.run_ends, ties.last]
-    if gaps.sizes is not None:
-        complete = np.flatnonzero((gaps.sizes == groups.sizes).all(axis=1))
-        tests = Tests(gaps.statistic, np.sort(groups.sizes)[None], np.zeros(values.shape[1], np.int64), ties)
-        yield "exceedances", backend.exceedances(tests.take(complete), 7, range(1, 2))
-    if thorough:
-        yield "second scan", block.statistic(groups).statistic
-        yield "bootstrap", block.replicate_statistics(Replicates("bootstrap", groups, 7, 6))
-        maxima = block.successive_maxima(Replicates("permutation", groups, 7, 6), np.arange(values.shape[1]))
+    if check.topic in ("statistic", "second scan"):
+        for _ in range(1 + (check.topic == "second scan")):
+            yield from block.statistic(groups)._asdict().items()
+    elif check.topic == "tie patterns":
+        yield check.topic, _listed(block.tie_patterns(groups))
+    elif check.topic == "contrasts":
+        for reference in (None, 0):
+            contrasts = Contrasts(groups, np.arange(1, groups.count), reference)
+            gaps = block.contrast_statistics(contrasts, reference is None)
+            yield from ((f"contrast {name}", value) for name, value in gaps._asdict().items())
+            yield "contrast ties", _listed(block.contrast_ties(contrasts, gaps.statistic))
+        totals = block.group_totals(groups)
+        yield from (("sums", totals.sums[:-1]), ("non-zeros", totals.non_zeros))
+    else:
+        yield "bootstrap", block.replicate_statistics(Replicates("bootstrap", groups, 7, 4))
+        maxima = block.successive_maxima(Replicates("permutation", groups, 7, 4), np.arange(values.shape[1]))
         yield "successive maxima", sorted(zip(*maxima, strict=True))
 
 
-def find_disagreement(backend: Backend, thorough: bool) -> str | None:
-    """The first answer that differs from the oracle's, in words."""
-    rng, oracle = np.random.default_rng(0), OracleBackend(np.zeros(1, np.uint8))
-    for n, n_groups, dtype, sparse in QUICK_CASES + FURTHER_CASES * thorough:
-        values: Any = _columns(rng, n, dtype)
-        if sparse:
-            from scipy.sparse import csc_array
+def _tests(oracle: Backend, values: Any, groups: Groups) -> Tests:
+    """Each complete column with its own statistic and two larger ones, and one column in a design of its own."""
+    block = oracle.sort(values[:, :2])
+    statistic, sizes = block.statistic(groups).statistic, np.sort(groups.sizes)
+    designs = np.stack([sizes, sizes + np.r_[-5, np.zeros(sizes.size - 2, int), 5]])
+    every = np.r_[statistic, np.minimum(3 * statistic, 0.9), 0.8, 0.5, statistic[0]]
+    return Tests(every, designs, np.arange(7) // 6, block.tie_patterns(groups).take(np.arange(7) % 2))
 
-            values = csc_array(values)
-        groups = Groups(rng.permutation(np.arange(n, dtype=np.uint16) % n_groups), n_groups)
-        found, expected = (_answers(each, values, groups, thorough) for each in (backend, oracle))
+
+def _tail_answers(backend: Backend, check: Check, tests: Tests) -> Iterator[tuple[str, Any]]:
+    if check.topic == "exceedances":
+        yield check.topic, backend.exceedances(tests, 7, range(1, 2))
+    elif check.topic == "exact tails":
+        yield from (("walk costs", backend.walk_costs(tests)), ("tails", backend.exact_tails(tests)))
+    else:
+        yield "tails", (backend.two_group_bounds if check.groups == 2 else backend.several_group_bounds)(tests)
+
+
+def _agree(name: str, own: Any, right: Any) -> bool:
+    if name == "tails":
+        return np.allclose(own, right, rtol=0, atol=TOLERANCE)
+    if name in ("sums", "walk costs"):
+        return np.allclose(own, right, rtol=TOLERANCE, atol=0)
+    return np.array_equal(own, right)
+
+
+def find_disagreement(backend: Backend, checks: Iterable[Check]) -> str | None:
+    """The first answer that differs from the oracle's, in words."""
+    oracle = OracleBackend(np.zeros(1, np.uint8))
+    for check in checks:
+        rng = np.random.default_rng(0)
+        values = _columns(rng, check)
+        groups = Groups(rng.permutation(np.arange(check.rows) % check.groups).astype(np.uint16), check.groups)
+        if check.topic in ("exceedances", "exact tails", "bounds"):
+            found, expected = (_tail_answers(each, check, _tests(oracle, values, groups)) for each in (backend, oracle))
+        else:
+            found, expected = (_block_answers(each, check, values, groups) for each in (backend, oracle))
         for (name, own), (_, right) in zip(found, expected, strict=True):
-            if not np.array_equal(own, right):
-                return f"wrong {name} for {n:,} rows of {np.dtype(dtype)} in {n_groups} groups"
+            if not _agree(name, own, right):
+                return f"wrong {name} for {check.rows:,} rows of {np.dtype(check.dtype)} in {check.groups} groups"
     return None

@@ -80,8 +80,8 @@ class _Solver:
         """Interleaved tasks get equal shares of the dear tests."""
         per_task = max(ROWS_PER_TASK // self.tests.take(chosen).rows().max(initial=1), 1)
         n_tasks = min(TASKS_PER_THREAD * self.workers.count, -(-chosen.size // per_task))
-        if isinstance(self.workers, Inline):
-            n_tasks = min(n_tasks, 1)
+        if isinstance(self.workers, Inline) or self.backend.blocks_at_once:
+            n_tasks = min(n_tasks, self.workers.count, self.backend.blocks_at_once or 1)
         tasks = (self.tests.take(chosen[start::n_tasks]) for start in range(n_tasks))
         out = np.empty(chosen.size)
         for start, result in enumerate(self.workers.map(primitive, tasks)):

@@ -2,7 +2,7 @@
 
 import platform
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from importlib import metadata
@@ -10,12 +10,12 @@ from importlib import metadata
 import numpy as np
 
 import gpuks
-from gpuks._backends.choice import GPU_WORK, choose_backend
-from gpuks._backends.cuda.backend import CudaBackend
-from gpuks._backends.interface import Backend
-from gpuks._backends.validation import find_disagreement
+from gpuks._backends.choice import choose_backend, gpu_threshold
+from gpuks._backends.cuda.availability import check_variant
+from gpuks._backends.validation import HOST_CHECKS, find_disagreement
 from gpuks._device import driver as drivers
-from gpuks._device.availability import find_problem
+from gpuks._device.availability import find_device_problem, find_problem
+from gpuks._device.variants import Variant, all_variants
 from gpuks._threads import count_threads
 
 _PACKAGES = (
@@ -33,30 +33,50 @@ def _versions() -> str:
     return ", ".join(found)
 
 
-def _check(name: str, make: Callable[[], Backend]) -> bool:
+def _first_fault(checks: Iterable[Callable[[], str | None]]) -> str | None:
     try:
-        wrong = find_disagreement(make(), thorough=True)
+        return next(filter(None, (check() for check in checks)), None)
     except Exception as error:
-        wrong = f"{type(error).__name__}: {error}"
+        return f"{type(error).__name__}: {error}"
+
+
+def _report(name: str, wrong: str | None) -> bool:
     print(f"{name}: " + (f"FAILED, {wrong}" if wrong else "ok, equal to the oracle"), flush=True)
     return wrong is None
 
 
+def _check_device(driver: drivers.Driver, device: int) -> bool:
+    """Every variant of every kernel, which leaves them all compiled."""
+
+    def check(variant: Variant) -> str | None:
+        wrong = check_variant(driver, device, variant)
+        return wrong and f"{wrong} ({variant})"
+
+    info = driver.describe(device)
+    name = f"cuda (device {device}, {info.name}, {info.architecture}"
+    if problem := find_device_problem(driver, device):
+        print(f"{name}): not available: {problem}")
+        return True
+    with suppress(MemoryError):
+        name += f", {driver.free_bytes(device) / 2**30:.1f} GiB free"
+    return _report(f"{name})", _first_fault(partial(check, variant) for variant in all_variants()))
+
+
 def run_doctor() -> bool:
     """Whether every backend that is present passed."""
-    stop = np.zeros(1, np.uint8)
+    stop, threads = np.zeros(1, np.uint8), count_threads(None)
     print(f"gpuks {gpuks.__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(f"packages: {_versions()}", flush=True)
-    passed = _check(f"cpu ({count_threads(None)} threads)", partial(choose_backend, "cpu", None, 0, _BUDGET, stop))
+    wrong = _first_fault([lambda: find_disagreement(choose_backend("cpu", None, 0, _BUDGET, stop), HOST_CHECKS)])
+    passed = _report(f"cpu ({threads} threads)", wrong)
     if problem := find_problem():
         print(f"cuda: not available: {problem}")
     else:
         driver = drivers.load_driver()
         for device in range(driver.count_devices()):
-            info, free = driver.describe(device), driver.free_bytes(device) / 2**30
-            name = f"cuda (device {device}, {info.name}, {info.architecture}, {free:.1f} GiB free)"
-            passed &= _check(name, partial(CudaBackend, driver, device, False, _BUDGET, stop))
+            passed &= _check_device(driver, device)
+    least = gpu_threshold(threads)
     with warnings.catch_warnings(action="ignore"):
-        large = choose_backend("auto", None, GPU_WORK, _BUDGET, stop).name
-    print("--backend auto chooses: " + ("cpu" if large == "cpu" else f"cuda from {GPU_WORK:,} cells up, and cpu below"))
+        large = choose_backend("auto", None, least, _BUDGET, stop, threads).name
+    print('backend="auto" chooses: ' + ("cpu" if large == "cpu" else f"cuda from {least:,} cells up, and cpu below"))
     return passed

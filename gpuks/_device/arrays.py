@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from gpuks._device import driver as drivers
-from gpuks._device.availability import find_problem
 from gpuks._device.driver import Pointer
 from gpuks._device.queue import Queue
 
 # Stream handles with a fixed meaning in the CUDA array interface.
 LEGACY_STREAM, PER_THREAD_STREAM = 1, 2
+# The enum Kind of kernels/values.cuh.
+KINDS = {"b": 0, "u": 0, "i": 1, "f": 2}
 
 
 @dataclass(frozen=True)
@@ -23,14 +24,18 @@ class DeviceArray:
     strides: tuple[int, ...]  # in elements
     dtype: np.dtype
     device: int
-    stream: int
+    stream: int | None  # that on which its values are being made, or None if they are there
+
+    @staticmethod
+    def of(queue: Queue, pointer: Pointer, count: int, dtype: Any) -> DeviceArray:
+        return DeviceArray(pointer, (int(count),), (1,), np.dtype(dtype), queue.device, None)
 
     def reshape(self, shape: tuple[int, int]) -> DeviceArray:
         """Only from one dimension to one column."""
         return replace(self, shape=(self.shape[0], 1), strides=(self.strides[0], 0))
 
     def moved(self, elements: int) -> Pointer:
-        return Pointer(self.pointer.address + int(elements) * self.dtype.itemsize, self.pointer.owner)
+        return self.pointer.moved(int(elements) * self.dtype.itemsize)
 
     def columns(self, left: int, right: int) -> DeviceArray:
         return replace(self, pointer=self.moved(left * self.strides[1]), shape=(self.shape[0], right - left))
@@ -47,7 +52,7 @@ class DeviceArray:
 
 @dataclass(frozen=True)
 class DeviceSparse:
-    """Canonical CSC, with only the column offsets on the host."""
+    """CSC without duplicates or stored zeros, with only the column offsets on the host."""
 
     data: DeviceArray
     indices: DeviceArray
@@ -70,7 +75,7 @@ class DeviceSparse:
         return csc_array((self.data.to_host(), self.indices.to_host(), self.indptr), self.shape)
 
 
-def _view(array: Any) -> DeviceArray:
+def view_dense(array: Any) -> DeviceArray:
     driver = drivers.load_driver()
     # Where the interface names no stream, as PyTorch's does not, DLPack orders our work after the producer's.
     if hasattr(array, "__dlpack__") and "stream" not in getattr(array, "__cuda_array_interface__", {}):
@@ -90,16 +95,3 @@ def _view(array: Any) -> DeviceArray:
         stream = LEGACY_STREAM
     steps = tuple(stride // dtype.itemsize for stride in strides)
     return DeviceArray(Pointer(address, array), shape, steps, dtype, device, stream)
-
-
-def view_on_device(X: Any) -> DeviceArray | DeviceSparse:
-    if problem := find_problem():
-        raise RuntimeError(f"X is on a GPU, but {problem}")
-    if not hasattr(X, "tocsc"):
-        return _view(X)
-    # The copy is made on the device, so that tidying it leaves the user's matrix as it is.
-    matrix = X.tocsc(copy=True)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    indices = _view(matrix.indices.astype(np.int32, copy=False))
-    return DeviceSparse(_view(matrix.data), indices, _view(matrix.indptr).to_host().astype(np.int64), matrix.shape)

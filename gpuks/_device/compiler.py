@@ -6,6 +6,7 @@ CuPy's own compile path is not used, as it flushes float32 subnormals to zero.
 import hashlib
 import os
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,13 @@ def nvrtc_version() -> tuple[int, ...]:
     return _checked(nvrtc.nvrtcVersion())
 
 
+def supported_architectures() -> list[int]:
+    """As in 75 for sm_75."""
+    from cuda.bindings import nvrtc
+
+    return list(*_checked(nvrtc.nvrtcGetSupportedArchs()))
+
+
 def compile_variant(variant: Variant, architecture: str, *extra_options: str) -> tuple[bytes, str]:
     """The cubin and the compiler's log. No driver or GPU is needed."""
     from cuda.bindings import nvrtc
@@ -38,8 +46,10 @@ def compile_variant(variant: Variant, architecture: str, *extra_options: str) ->
     (program,) = _checked(
         nvrtc.nvrtcCreateProgram(sources()[name].encode(), name.encode(), len(headers), [*headers.values()], [*headers])
     )
+    # The bounds make discrete choices, which must round as on the other backends.
+    rounding = ["--fmad=false"] if variant.file == "tail_bounds" else []
     try:
-        options = [option.encode() for option in (f"-arch={architecture}", *variant.options, *extra_options)]
+        options = [option.encode() for option in (f"-arch={architecture}", *variant.options, *rounding, *extra_options)]
         (status,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
         log = bytearray(*_checked(nvrtc.nvrtcGetProgramLogSize(program)))
         _checked(nvrtc.nvrtcGetProgramLog(program, log))
@@ -58,10 +68,24 @@ def cache_folder() -> Path:
     return Path(os.environ.get("GPUKS_CACHE_DIR") or Path(base, "gpuks"))
 
 
+@cache
+def _sources_digest() -> str:
+    return hashlib.sha256(repr(sources()).encode()).hexdigest()[:16]
+
+
+def has_cached_kernels() -> bool:
+    """Whether these sources have been compiled before. It needs no CUDA."""
+    with suppress(OSError):
+        return any(cache_folder().glob(f"sort_columns-{_sources_digest()}-*.bin"))
+    return False
+
+
 def cached_cubin(variant: Variant, architecture: str) -> bytes:
     """A file starts with the digest of its cubin, so a damaged one is compiled again. The cache is optional."""
-    identity = repr((variant.file, variant.options, architecture, nvrtc_version(), sources()))
-    path = cache_folder() / f"{variant.file}-{hashlib.sha256(identity.encode()).hexdigest()[:32]}.bin"
+    identity = repr((variant.file, variant.options, architecture, nvrtc_version()))
+    path = (
+        cache_folder() / f"{variant.file}-{_sources_digest()}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.bin"
+    )
     with suppress(OSError):
         stored = path.read_bytes()
         if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:

@@ -1,5 +1,6 @@
 """The kernel sources, and every way in which they are compiled."""
 
+import re
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -16,6 +17,7 @@ class Variant:
     macros: tuple[tuple[str, int], ...] = ()
 
     @staticmethod
+    @cache
     def of(file: str, **macros: int) -> "Variant":
         variant = Variant(file, tuple(sorted(macros.items())))
         if variant not in all_variants():
@@ -26,8 +28,20 @@ class Variant:
     def options(self) -> list[str]:
         return ["-std=c++17", *(f"-D{name}={value}" for name, value in self.macros)]
 
+    @property
+    def threads(self) -> int:
+        """In a block, for a file that declares it as THREADS."""
+        return _declared_threads(self.file)
+
     def __str__(self) -> str:
         return " ".join([self.file, *(f"{name}={value}" for name, value in self.macros)])
+
+
+@cache
+def _declared_threads(file: str) -> int:
+    text = sources()[f"{file}.cu"]
+    text += sources()["tiles.cuh"] if '"tiles.cuh"' in text else ""
+    return int(re.findall(r"constexpr int THREADS = (\d+);", text)[0])
 
 
 @cache
@@ -40,7 +54,9 @@ def all_variants() -> tuple[Variant, ...]:
             for bits in (32, 64)
         ),
         *(("sort_long_columns", {"BLOCK_THREADS": SORT_THREADS[0], "KEY_BITS": bits}) for bits in (32, 64)),
-        *(("statistic", {"KEY_BITS": bits}) for bits in (32, 64)),
+        *((file, {"KEY_BITS": bits}) for file in ("statistic", "contrasts") for bits in (32, 64)),
+        *(("canonical_sparse", {"VALUE_BITS": bits}) for bits in (8, 16, 32, 64)),
+        *((file, {}) for file in ("tally_tiles", "exact_tails", "tail_bounds", "long_replicates")),
         *(("replicate_statistics", {"LEAD_BITS": bits}) for bits in (32, 64)),
         *((file, {}) for file in ("tie_patterns", "resampling", "halved_paths", "exceedances", "successive_maxima")),
     ]

@@ -3,8 +3,10 @@
 Of the budget, slabs take up to half, blocks in work a quarter, and tests that await p-values an eighth.
 """
 
+import warnings
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
@@ -12,6 +14,7 @@ from typing import Any, NamedTuple
 from gpuks._backends.choice import choose_backend
 from gpuks._backends.interface import Backend
 from gpuks._calibration.policy import find_pvalues, likely_primitives
+from gpuks._device.verdicts import KernelCheckError
 from gpuks._engine.gather import Gatherer
 from gpuks._engine.job import Block, Findings, Job, Measured, Record
 from gpuks._engine.progress import Progress
@@ -22,8 +25,6 @@ from gpuks._threads import Inline, Workers, count_threads
 
 # Working bytes for a stored cell (a cast, a sort word, an entry, scans).
 CELL_BYTES = 32
-# Tests wait together so that they share permutations. Waiting for more than this gains nothing.
-LARGEST_WAITING_BYTES = 1 << 28
 # Below this many cell-passes, a second block costs more than a second thread saves.
 SMALLEST_SPLIT = 1 << 15
 
@@ -50,7 +51,10 @@ def _spans(
     most = min(most, max(total // blocks + total // matrix.shape[1], SMALLEST_SPLIT // (1 + job.n_replicates)))
     for slab in matrix.slabs(budget):
         if isinstance(slab.values, RowBands):
-            slab.values.transpose(workers.map)
+            if (on_device := backend.transpose(slab.values.matrix)) is None:
+                slab.values.transpose(workers.map)
+            else:
+                slab = replace(slab, values=on_device)
         # The backend lowers its preference when it runs out of memory.
         for left, right in spans(slab.stored_cells() + overhead, lambda: min(backend.preferred_cells, most)):
             yield _Span(slab, left, right)
@@ -79,25 +83,40 @@ def _measure(
     return [part for half in halves for part in _measure(backend, job, allow_missing, half)]
 
 
-def scan(matrix: Matrix, job: Job[Record], settings: Settings) -> Findings[Record]:
+def _scan_with(
+    backend: Backend, matrix: Matrix, job: Job[Record], settings: Settings, workers: Workers, progress: Progress
+) -> Findings[Record]:
     budget = settings.memory_budget()
+    if job.calibration is not None and workers.count > 1:
+        backend.prepare(likely_primitives(job.test_sizes, job.calibration))
+    if matrix.device is not None and not backend.reads_device_memory:
+        matrix = on_host(matrix)
+    # A backend that overlaps blocks needs its threads however few the cores are, since they mostly wait.
+    workers.count = max(workers.count, backend.blocks_at_once or 1)
+    columns_that_fit = max(budget // (2 * CELL_BYTES * (matrix.cells // matrix.shape[1] + 1)), 1)
+    at_once = min(backend.blocks_at_once or workers.count, columns_that_fit)
+
+    calibrate = partial(find_pvalues, backend=backend, workers=workers, report=progress.report_pvalues)
+    gatherer = Gatherer(job, matrix.shape[1], calibrate, min(budget // 8, backend.waiting_bytes))
+    measure = partial(_measure, backend, job, settings.allow_missing)
+    with closing(workers.map(measure, _spans(matrix, job, backend, budget, workers, at_once), at_once)) as results:
+        for width, part in chain.from_iterable(results):
+            progress.advance(width)
+            gatherer.add(width, part)
+    return gatherer.finish(backend.name)
+
+
+def scan(matrix: Matrix, job: Job[Record], settings: Settings) -> Findings[Record]:
     with closing(Progress(matrix.shape[1], settings.progress)) as progress:
         workers = Workers(count_threads(settings.n_jobs), progress.refresh)
-        work = matrix.cells * (1 + job.n_replicates // 16)
-        backend = choose_backend(settings.backend, matrix.device, work, budget, workers.stop)
-        if job.calibration is not None and workers.count > 1:
-            backend.prepare(likely_primitives(job.test_sizes, job.calibration))
-        if matrix.device is not None and not backend.reads_device_memory:
-            matrix = on_host(matrix)
-        columns_that_fit = max(budget // (2 * CELL_BYTES * (matrix.cells // matrix.shape[1] + 1)), 1)
-        at_once = min(backend.blocks_at_once or workers.count, workers.count, columns_that_fit)
-
-        calibrate = partial(find_pvalues, backend=backend, workers=workers, report=progress.report_pvalues)
-        gatherer = Gatherer(job, matrix.shape[1], calibrate, min(budget // 8, LARGEST_WAITING_BYTES))
-        measure = partial(_measure, backend, job, settings.allow_missing)
-        blocks = _spans(matrix, job, backend, budget, workers, at_once)
-        with closing(workers.map(measure, blocks, at_once)) as results:
-            for width, part in chain.from_iterable(results):
-                progress.advance(width)
-                gatherer.add(width, part)
-        return gatherer.finish(backend.name)
+        work, budget = matrix.cells * (1 + job.n_replicates // 16), settings.memory_budget()
+        with closing(
+            choose_backend(settings.backend, matrix.device, work, budget, workers.stop, workers.count)
+        ) as backend:
+            try:
+                return _scan_with(backend, matrix, job, settings, workers, progress)
+            except (KernelCheckError, MemoryError) as error:
+                if settings.backend != "auto" or not backend.reads_device_memory:
+                    raise
+                warnings.warn(f"using the CPU, because {error}", RuntimeWarning, stacklevel=4)
+    return scan(matrix, job, replace(settings, backend="cpu"))

@@ -16,12 +16,16 @@ def is_sparse(value: Any) -> bool:
     return is_instance(value, "scipy.sparse", "spmatrix", "sparray")
 
 
+def is_cudf(value: Any) -> bool:
+    return is_instance(value, "cudf", "DataFrame", "Series", "Index")
+
+
 def is_device_sparse(value: Any) -> bool:
     return hasattr(value, "tocsc") and is_on_device(getattr(value, "data", None))
 
 
 def is_on_device(value: Any) -> bool:
-    if hasattr(value, "__cuda_array_interface__"):
+    if is_cudf(value) or hasattr(value, "__cuda_array_interface__"):
         return True
     return hasattr(value, "__dlpack_device__") and value.__dlpack_device__()[0] in _DLPACK_CUDA
 

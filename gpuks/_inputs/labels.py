@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from gpuks._groups import Groups
-from gpuks._inputs.kinds import is_arrow_table, is_instance
+from gpuks._inputs.device import to_host
+from gpuks._inputs.kinds import is_arrow_table, is_instance, is_on_device
 from gpuks._limits import MAX_GROUPS
 
 # With more distinct labels than this, fractional or all-different labels are taken for measurements.
@@ -70,7 +71,9 @@ def _is_categorical(labels: Any) -> bool:
 
 
 def _as_plain_labels(labels: Any) -> Any:
-    """Lazy columns are read, and categories in an order of their own become those of pandas."""
+    """Lazy and device columns are read, and categories in an order of their own become those of pandas."""
+    if is_on_device(labels):
+        return to_host(labels)
     if is_instance(labels, "xarray", "DataArray"):
         values = labels.compute().data
         return getattr(values, "array", values)  # xarray wraps the extension arrays of pandas
@@ -103,8 +106,6 @@ def factorize(labels: Any) -> tuple[np.ndarray, np.ndarray]:
         if labels.shape[1] != 1:
             raise ValueError(f"labels must be a single column; got {labels.shape[1]} columns")
         return factorize(labels[labels.columns[0]])
-    if hasattr(labels, "__cuda_array_interface__"):
-        labels = labels.get() if hasattr(labels, "get") else labels.cpu()
     if hasattr(labels, "to_list") and not isinstance(getattr(labels, "dtype", None), np.dtype):
         return _factorize_objects(labels.to_list())  # nullable and polars columns, without a cast to float
     if hasattr(labels, "__array__"):

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuks._device.arrays import view_on_device
 from gpuks._inputs import frames, kinds
 from gpuks._inputs.annotated import View, values_of
 from gpuks._inputs.blocks import Matrix, in_memory
+from gpuks._inputs.device import from_cudf, view_on_device
 from gpuks._inputs.kinds import is_instance
 from gpuks._inputs.labels import object_array
 from gpuks._inputs.sparse import from_sparse
@@ -77,6 +77,9 @@ def read_matrix(X: Any) -> Matrix:
     if kinds.is_arrow_table(X):
         return frames.from_arrow(_checked(X))
 
+    if kinds.is_cudf(X):
+        X = _checked(X if hasattr(X, "columns") else X.to_frame())
+        return replace(read_matrix(from_cudf(X, EXACT_INTEGERS)), names=object_array(X.columns.tolist()))
     if kinds.is_on_device(X) or kinds.is_device_sparse(X):
         view = _checked(view_on_device(X))
         check_dtype(view.dtype, _EVERY_COLUMN)

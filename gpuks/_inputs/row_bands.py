@@ -15,14 +15,14 @@ class RowBands:
     """Once transposed, it has the `shape` and `indptr` of the same matrix as CSC."""
 
     def __init__(self, matrix: Any) -> None:
-        self._matrix, self.shape = matrix, matrix.shape
+        self.matrix, self.shape = matrix, matrix.shape
         self._bands: list[Any] = []
         self.indptr = np.zeros(matrix.shape[1] + 1, np.int64)
 
     def _band(self, rows: tuple[int, int]) -> Any:
         from scipy.sparse import csr_matrix
 
-        matrix, (top, bottom) = self._matrix, rows
+        matrix, (top, bottom) = self.matrix, rows
         stored = slice(matrix.indptr[top], matrix.indptr[bottom])
         # The constructor would copy these views of larger arrays.
         band = csr_matrix((bottom - top, self.shape[1]), dtype=matrix.dtype)
@@ -31,7 +31,7 @@ class RowBands:
         return band.tocsc()
 
     def transpose(self, in_parallel: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]) -> None:
-        starts, cells = self._matrix.indptr, max(BAND_CELLS, CELLS_PER_COLUMN * self.shape[1])
+        starts, cells = self.matrix.indptr, max(BAND_CELLS, CELLS_PER_COLUMN * self.shape[1])
         edges = np.unique(
             np.r_[0, np.searchsorted(starts, np.arange(cells, starts[-1], cells)), self.shape[0]]
         ).tolist()

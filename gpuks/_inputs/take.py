@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuks._inputs import kinds
 from gpuks._inputs.annotated import View, load_columns, take_backed
+from gpuks._inputs.device import to_host
 from gpuks._inputs.kinds import is_instance
 from gpuks._inputs.storage import as_stored
 from gpuks._inputs.stored import from_stored
@@ -21,7 +22,7 @@ def column_names(X: Any) -> list[Any] | None:
 
 
 def as_two_dimensional(X: Any) -> Any:
-    if is_instance(X, "pandas", "Series") or is_instance(X, "polars", "Series"):
+    if is_instance(X, "pandas", "Series") or is_instance(X, "polars", "Series") or is_instance(X, "cudf", "Series"):
         return X.to_frame()
     if isinstance(X, list | tuple):
         X = np.array(X, object)
@@ -37,6 +38,8 @@ def take_columns(X: Any, columns: np.ndarray) -> Any:
     X = as_two_dimensional(X)
     if is_instance(X, "pandas", "DataFrame"):
         return X.take(columns, axis=1)
+    if kinds.is_cudf(X):
+        return X.iloc[:, columns.tolist()]
     if is_instance(X, "polars", "DataFrame"):
         # A selection of no columns has no rows either.
         return X[:, columns.tolist()] if columns.size else X.drop(X.columns)
@@ -73,10 +76,10 @@ def to_dense_floats(X: Any) -> np.ndarray:
         X = X.X
     if is_instance(X, "dask.array", "Array"):
         X = X.compute()
+    if kinds.is_on_device(X) or kinds.is_device_sparse(X):
+        X = to_host(X)
     if hasattr(X, "toarray"):
         X = X.toarray()
-    if kinds.is_on_device(X):
-        X = X.get() if hasattr(X, "get") else X.cpu()
     if kinds.is_arrow_table(X):
         X = X.to_pandas(ignore_metadata=True)
     if is_instance(X, "pandas", "DataFrame"):

@@ -19,7 +19,8 @@ def make_groups(rng, n, n_groups, dropped=0.0):
 
 
 def patterns(ties):
-    return [ties.run_ends[first:last].tolist() for first, last in zip(ties.first, ties.last, strict=True)]
+    ends = np.asarray(ties.run_ends)
+    return [ends[first:last].tolist() for first, last in zip(ties.first, ties.last, strict=True)]
 
 
 def check_statistic(backend, values, groups):
@@ -177,10 +178,21 @@ def test_narrow_lanes_never_overflow(backend, kind, sizes):
     np.testing.assert_array_equal(found, wanted)
 
 
+@pytest.mark.parametrize("kind", ["permutation", "bootstrap"])
+@pytest.mark.parametrize(("n", "n_groups", "layout"), [(9000, 2, np.asarray), (37_000, 4, sparse.csc_matrix)])
+def test_replicates_of_long_columns(backend, kind, n, n_groups, layout):
+    rng = np.random.default_rng(n)
+    values = layout(awkward_columns(rng, n, missing=True)[:, [5, 8, 9, 17]])
+    replicates = Replicates(kind, make_groups(rng, n, n_groups, dropped=0.1), 11, 3)
+    found, wanted = (open_backend(name).sort(values).replicate_statistics(replicates) for name in (backend, "numpy"))
+    np.testing.assert_array_equal(found, wanted)
+
+
 def test_replicates_of_groups_whose_product_needs_64_bits(backend):
     rng, sizes = np.random.default_rng(4), [46_341, 46_349]
     values = rng.normal(size=(sum(sizes), 2))
-    values[0, 1] = np.nan
+    values[0, 1], values[3000:-3000] = np.nan, 0
+    values = sparse.csc_matrix(values)
     replicates = Replicates("bootstrap", Groups(np.repeat([0, 1], sizes).astype(np.uint16), 2), 0, 2)
     found, wanted = (open_backend(name).sort(values).replicate_statistics(replicates) for name in (backend, "numpy"))
     np.testing.assert_array_equal(found, wanted)

@@ -14,10 +14,6 @@ class EmulatedArray:
         self.host = view(whole)
         self.__cuda_array_interface__ = {**self.host.__array_interface__, "stream": stream}
 
-    def astype(self, dtype, copy):
-        assert self.host.dtype == dtype
-        return self
-
 
 class DLPackArray:
     """Has DLPack alone. The emulated driver takes the array itself for a capsule."""
@@ -33,17 +29,12 @@ class DLPackArray:
 
 
 class EmulatedSparse:
-    """Like a CuPy sparse matrix, with SciPy doing what cuSPARSE would."""
+    """Like a CuPy sparse matrix where there is no cuSPARSE."""
 
     def __init__(self, driver, matrix):
-        self._driver, self.host, self.shape = driver, matrix, matrix.shape
+        self.format, self.shape = matrix.format, matrix.shape
+        for name in ("data", "row", "col") if matrix.format == "coo" else ("data", "indices", "indptr"):
+            setattr(self, name, EmulatedArray(driver, getattr(matrix, name)))
 
-    def __getattr__(self, name):
-        if name in ("data", "indices", "indptr"):
-            return EmulatedArray(self._driver, getattr(self.host, name))
-        if name in ("sum_duplicates", "eliminate_zeros"):
-            return getattr(self.host, name)
-        raise AttributeError(name)
-
-    def tocsc(self, copy=False):
-        return EmulatedSparse(self._driver, self.host.tocsc(copy=copy))
+    def tocsc(self):
+        raise ImportError("libcusparse")

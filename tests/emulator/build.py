@@ -9,6 +9,8 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 from gpuks._atomic import replacing
 
 HERE = Path(__file__).parent
@@ -65,6 +67,17 @@ class Kernel:
         # A function's static variables, which are its shared ones, have its name inside theirs.
         own = (place for symbol, place in symbols.items() if symbol.startswith(f"_ZZ{len(name)}{name}E"))
         self.shared = [(base + start, base + start + size, 1) for start, size in own]
+
+    def run(self, values, blocks, threads, regions, seed):
+        """It may touch its shared variables and these (begin, end) regions. Returns what went wrong, or ""."""
+        values = np.array([value % 2**64 for value in values], np.uint64)
+        bounds = np.array(sorted([*((*region, 0) for region in regions), *self.shared]), np.uint64)
+        arguments, limits = (ctypes.c_void_p(array.ctypes.data) for array in (values, bounds))
+        return (
+            runtime()
+            .emulated_launch(self.call, arguments, blocks, threads, limits, len(bounds), ctypes.c_uint(seed))
+            .decode()
+        )
 
 
 @cache

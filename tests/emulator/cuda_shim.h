@@ -1,6 +1,11 @@
 // Lets g++ compile CUDA source unchanged. Everything that involves another thread calls into runtime.cpp.
 #pragma once
 
+extern "C" {
+double ceil(double), exp(double), expm1(double), floor(double), log(double), log1p(double), sqrt(double);
+float sqrtf(float);
+}
+
 struct EmulatedIndex {
     unsigned x;
 };
@@ -16,6 +21,7 @@ void emulated_atomic(const void* address, int size);
 
 #define __global__
 #define __host__
+#define __noinline__
 #define __device__
 // The alignment leaves a gap after each variable, where an access out of bounds lands.
 #define __shared__ static __attribute__((aligned(4096)))
@@ -52,11 +58,13 @@ template <typename Integer> inline Integer atomicMax(Integer* address, Integer v
 template <typename Integer> inline Integer atomicOr(Integer* address, Integer value) {
     return emulated_update(address, [=](Integer old) { return old | value; });
 }
-inline long long __double_as_longlong(double value) {
-    long long bits;
-    __builtin_memcpy(&bits, &value, sizeof bits);
-    return bits;
+template <typename Integer> inline Integer atomicExch(Integer* address, Integer value) {
+    return emulated_update(address, [=](Integer) { return value; });
 }
+inline long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
+inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
+inline unsigned __float_as_uint(float value) { return __builtin_bit_cast(unsigned, value); }
+inline float __uint_as_float(unsigned bits) { return __builtin_bit_cast(float, bits); }
 inline int __popcll(unsigned long long bits) { return __builtin_popcountll(bits); }
 inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 inline int __clz(unsigned bits) { return bits ? __builtin_clz(bits) : 32; }

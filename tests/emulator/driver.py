@@ -12,7 +12,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from gpuks._device.driver import DeviceInfo, Pointer
+from gpuks._device.driver import Pointer
 from tests.emulator import build
 
 GUARD_BYTES = 256
@@ -41,16 +41,17 @@ class Stream:
 
 
 class EmulatedDriver:
-    def __init__(self, sources, seed, memory, reported_memory, devices):
+    def __init__(self, sources, seed, memory, reported_memory, devices, info):
+        self._info, self.skipped = info, set()  # kernels that are recorded and not run
         self._sources, self._seed = tuple(sources.items()), seed
         self._memory, self._reported_memory, self._devices = memory, reported_memory, devices
         self._allocations = weakref.WeakSet()
         self._named_streams = {}
         self.launches, self.stages = [], set()
-        self.uploaded = self.downloaded = self.refusals = 0
+        self.uploaded = self.downloaded = self.waits = self.refusals = 0
 
-    def check_compiler(self):
-        build.runtime()
+    def supported_architectures(self):
+        return [75, 80, 86, 89, 90, 100, 120]
 
     def count_devices(self):
         return self._devices
@@ -69,8 +70,7 @@ class EmulatedDriver:
         return self._holder(address, 1).device
 
     def describe(self, device):
-        # One multiprocessor keeps grids small, so that the grid-stride loops go round.
-        return DeviceInfo("emulated GPU", "sm_80", 1)
+        return self._info
 
     def free_bytes(self, device):
         return self._reported_memory or self._memory
@@ -91,6 +91,9 @@ class EmulatedDriver:
             self._allocations.add(allocation)
         return Pointer(allocation.address, allocation)
 
+    def release(self, stream):
+        """Nothing is held in reserve."""
+
     def pinned(self, stream, size):
         return np.full(size, POISON, np.uint8)
 
@@ -108,9 +111,19 @@ class EmulatedDriver:
 
     def download(self, stream, target, source):
         self.synchronize(stream)
+        self.waits += 1
         self._holder(source.address, target.nbytes)
         self.downloaded += target.nbytes
         ctypes.memmove(target.ctypes.data, source.address, target.nbytes)
+
+    def copy(self, stream, target, source, size):
+        for pointer in (target, source):
+            self._holder(pointer.address, size)
+        stream.pending.append(lambda: ctypes.memmove(target.address, source.address, size))
+
+    def clear(self, stream, target, size):
+        self._holder(target.address, size)
+        stream.pending.append(lambda: ctypes.memset(target.address, 0, size))
 
     def synchronize(self, stream):
         with _running:
@@ -133,24 +146,19 @@ class EmulatedDriver:
             raise EmulatorError(f"arguments {given} differ from the signature {kernel.signature} of {name}")
         self.launches.append(Launch(name, blocks, threads, stream))
         seed = self._seed * 1_000_003 + len(self.launches)
-        stream.pending.append(lambda: self._run(kernel, name, blocks, threads, args, stream.device, seed))
+        if name not in self.skipped:
+            stream.pending.append(lambda: self._run(kernel, name, blocks, threads, args, stream.device, seed))
 
     def _run(self, kernel, name, blocks, threads, args, device, seed):
         """A kernel may touch its shared variables, and the allocations on its device that it was passed."""
-        values = np.array(
-            [arg.address if isinstance(arg, Pointer) else int(arg or 0) % 2**64 for arg in args], np.uint64
-        )
+        values = [arg.address if isinstance(arg, Pointer) else int(arg or 0) for arg in args]
         passed = {self._holder(arg.address, 0) for arg in args if isinstance(arg, Pointer) and arg.address}
         if any(own.device != device for own in passed):
             raise EmulatorError(f"{name} was passed memory of another device")
-        regions = [(own.address, own.address + own.size, 0) for own in passed] + kernel.shared
-        bounds = np.array(sorted(regions), np.uint64)
-        failure = build.runtime().emulated_launch(
-            kernel.call, ctypes.c_void_p(values.ctypes.data), blocks, threads, ctypes.c_void_p(bounds.ctypes.data),
-            len(regions), ctypes.c_uint(seed),
-        )  # fmt: skip
-        if failure:
-            raise EmulatorError(f"{name}: {failure.decode()}")
+        if failure := kernel.run(
+            values, blocks, threads, [(own.address, own.address + own.size) for own in passed], seed
+        ):
+            raise EmulatorError(f"{name}: {failure}")
 
     @contextmanager
     def stage(self, name):

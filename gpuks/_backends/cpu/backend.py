@@ -185,6 +185,7 @@ class CpuBackend:
     reads_device_memory = False
     blocks_at_once: int | None = None
     preferred_cells = 1 << 20
+    waiting_bytes = 1 << 28
 
     def __init__(self, stop: np.ndarray, cache_bytes: int) -> None:
         self.stop = stop
@@ -200,6 +201,12 @@ class CpuBackend:
 
     def sort(self, values: Any) -> CpuBlock:
         return CpuBlock(self, values)
+
+    def close(self) -> None:
+        """It holds nothing beyond its own life."""
+
+    def transpose(self, matrix: Any) -> None:
+        return None
 
     def prepare(self, primitives: Sequence[str]) -> None:
         for name in primitives:

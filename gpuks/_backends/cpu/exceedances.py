@@ -20,7 +20,9 @@ def exceedances(tests: Tests, seed: int, words: range, stop: np.ndarray) -> np.n
     for part in tests.by_design() if not short.all() else ():
         if not short[part[0]]:
             found = np.zeros((len(words), part.size), np.uint32)
-            halved_exceedances(tests.take(part), state, first, PathTree.for_tests(tests.take(part)), stop, found)
+            halved_exceedances(
+                tests.take(part), state, first, PathTree.for_sizes(tests.sizes(part[0]), part.size), stop, found
+            )
             out[part] = found.T
     if stop[0]:
         raise KeyboardInterrupt

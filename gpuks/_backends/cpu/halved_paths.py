@@ -66,8 +66,7 @@ class PathTree(NamedTuple):
     long_runs: np.ndarray
 
     @staticmethod
-    def for_tests(tests: Tests) -> "PathTree":
-        sizes = tests.sizes(0)
+    def for_sizes(sizes: np.ndarray, n_tests: int = 0) -> "PathTree":
         n, segments = int(sizes.sum()), count_segments(sizes)
         counts = np.zeros((segments + 1, sizes.size), np.int32)
         checkpoints = Checkpoints(counts, np.zeros(segments + 1, np.int64), *np.zeros((2, segments + 1)))
@@ -84,7 +83,7 @@ class PathTree(NamedTuple):
             ceiling=np.empty(2 * segments),
             gaps=np.empty(n),
             stack=np.empty((STACK_DEPTH, 3), np.int64),
-            long_runs=np.zeros((tests.statistic.size, 3), np.int64),
+            long_runs=np.zeros((n_tests, 3), np.int64),
         )
 
 
@@ -120,15 +119,39 @@ def _halve(tree: PathTree, stream: np.uint64, start: int, end: int) -> None:
 
 
 @subroutine
+def _shuffle_segment(tree: PathTree, stream: np.uint64, start: int, codes: np.ndarray) -> int:
+    """Writes its codes, and returns how many."""
+    counts, length = tree.checkpoints.counts, 0
+    for group in range(counts.shape[1]):
+        for _ in range(counts[start + 1, group] - counts[start, group]):
+            codes[np.uint64(length)], length = group, length + 1
+    shuffle(codes[:length], stream, tree.segment.partners)
+    return length
+
+
+@kernel
+def draw_paths(seed: np.uint64, first: int, tree: PathTree, out: np.ndarray) -> None:
+    """All of each line's path."""
+    segments = tree.ceiling.size // 2
+    for b in range(out.shape[0]):
+        stream, width, node = split_mix(seed, first + b), segments, 1
+        while width:
+            for start in range(0, segments, width):
+                if width > 1:
+                    _halve(tree, split_mix(stream, node), start, start + width)
+                else:
+                    _shuffle_segment(tree, split_mix(stream, node), start, out[b, tree.checkpoints.time[start] :])
+                node += 1
+            width >>= 1
+
+
+@subroutine
 def _fill(tree: PathTree, stream: np.uint64, start: int) -> float:
     """A segment's gaps, by the two scans of the statistic. Returns the largest."""
-    points, (counts, codes, partners, before) = tree.checkpoints, tree.segment
-    gaps, length = tree.gaps[points.time[start] : points.time[start + 1]], 0
+    points, (counts, codes, _, before) = tree.checkpoints, tree.segment
+    gaps, length = tree.gaps[points.time[start] : points.time[start + 1]], _shuffle_segment(tree, stream, start, codes)
     for group in range(counts.size):
         counts[group] = points.counts[start, group]
-        for _ in range(points.counts[start + 1, group] - points.counts[start, group]):
-            codes[np.uint64(length)], length = group, length + 1
-    shuffle(codes[:length], stream, partners)
     top, bottom, widest = points.highest[start], points.lowest[start + 1], 0.0
     for t in range(length):
         count, step = counts[codes[t]], tree.inverse_sizes[codes[t]]

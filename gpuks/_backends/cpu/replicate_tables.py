@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuks._backends.cpu.halved_paths import PathTree, draw_paths
 from gpuks._backends.cpu.native.vectors import VECTOR_BYTES, aligned_empty
 from gpuks._backends.cpu.resampling import bootstrap_weights, permute_labels
 from gpuks._backends.interface import Replicates
-from gpuks._backends.resampling import group_members
+from gpuks._backends.resampling import group_members, halves_rows
 
 # One vector of the narrowest lanes.
 BATCH = VECTOR_BYTES
@@ -37,7 +38,10 @@ class ReplicateTables:
         codes = np.tile(groups.codes, (BATCH, 1))
         if self._replicates.kind == "permutation":
             shuffled = codes if own.size == groups.codes.size else np.tile(own, (BATCH, 1))
-            permute_labels(seed, self._first, np.empty(own.size, np.uint32), shuffled)
+            if halves_rows(groups):
+                draw_paths(seed, self._first, PathTree.for_sizes(groups.sizes), shuffled)
+            else:
+                permute_labels(seed, self._first, np.empty(own.size, np.uint32), shuffled)
             if shuffled is not codes:
                 codes[:, groups.rows] = shuffled
             return codes, np.ones(codes.shape, np.int32)

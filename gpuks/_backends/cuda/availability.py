@@ -1,32 +1,61 @@
-"""Opens the backend on a GPU that has passed a known-answer check."""
+"""Opens the backend on a GPU, whose kernels each pass a known-answer check before their first use."""
 
-import threading
 import warnings
+from functools import partial
 
 import numpy as np
 
+from gpuks._backends import validation
 from gpuks._backends.cuda.backend import CudaBackend
-from gpuks._backends.validation import find_disagreement
+from gpuks._backends.validation import Check
 from gpuks._device import driver as drivers
-from gpuks._device.availability import INSTALL, find_problem
+from gpuks._device import sparse, verdicts
+from gpuks._device.availability import find_device_problem, find_problem
+from gpuks._device.variants import SORT_THREADS, Variant
 
-_lock = threading.Lock()
-# For each driver and device that has been tried: what went wrong, or None.
-_verdicts: dict[tuple[drivers.Driver, int], str | None] = {}
+CHECK_BUDGET = 1 << 28
+_DTYPES = {8: np.int8, 16: np.float16, 32: np.float32, 64: np.float64}
 
 
-def _check(driver: drivers.Driver, device: int) -> str | None:
-    try:
-        driver.check_compiler()
-    except (ImportError, OSError, RuntimeError) as error:
-        return f"the NVRTC compiler cannot be loaded ({error}); {INSTALL}"
-    try:
-        wrong = find_disagreement(CudaBackend(driver, device, False, 1 << 26, np.zeros(1, np.uint8)), thorough=False)
-    except MemoryError:
-        raise
-    except Exception as error:
-        wrong = f"{type(error).__name__}: {error}"
-    return wrong and f"GPU {device} failed its known-answer check ({wrong}); `gpuks doctor` has the details"
+def checks_of(variant: Variant) -> list[Check]:
+    """Small cases that launch all of a variant's kernels, and as few other variants as they can."""
+    macros = dict(variant.macros)
+    dtype = _DTYPES[macros.get("VALUE_BITS", macros.get("KEY_BITS", 64))]
+    rows = 330 if macros.get("BLOCK_THREADS") == SORT_THREADS[0] else 2400
+    wide = macros.get("LEAD_BITS") == 64
+    return {
+        "load_keys": [Check("statistic", 40, 2, dtype), Check("statistic", 40, 2, dtype, sparse=True)][
+            : 1 + (dtype != np.float16)
+        ],
+        "sort_columns": [Check("statistic", rows, 2, dtype), Check("statistic", rows, 5, dtype)],
+        "sort_long_columns": [Check("statistic", 9500, 3, dtype)],
+        "tally_tiles": [Check("tie patterns", 2300, 3, dtype)],
+        "statistic": [Check("second scan", 2300, 2, dtype), Check("second scan", 2300, 4, dtype, sparse=True)],
+        "tie_patterns": [Check("tie patterns", 2300, 3, dtype, sparse=True)],
+        "contrasts": [Check("contrasts", 1100, 5, dtype, sparse=True)],
+        "exact_tails": [Check("exact tails", 200, 2, dtype)],
+        "tail_bounds": [Check("bounds", 300, 2, dtype), Check("bounds", 90, 3, dtype)],
+        "exceedances": [Check("exceedances", 90, 5, dtype)],
+        "halved_paths": [Check("exceedances", 20_000, 17, dtype)],
+        "resampling": [
+            Check("exceedances", 90, 5, dtype),
+            *(Check("replicates", n, 2, dtype, sparse=True) for n in (60, 33_000)),
+        ],
+        "replicate_statistics": [
+            Check("replicates", 93_000 if wide else 60, 2, dtype, sparse=True),
+            Check("replicates", 60, 3, dtype),
+        ],
+        "long_replicates": [Check("replicates", 8300, 3, dtype)],
+        "successive_maxima": [Check("replicates", 60, 2, dtype)],
+    }[variant.file]
+
+
+def check_variant(driver: drivers.Driver, device: int, variant: Variant) -> str | None:
+    """What is wrong with it, in words."""
+    if variant.file == "canonical_sparse":
+        return sparse.check(driver, device, variant)
+    backend = CudaBackend(driver, device, False, CHECK_BUDGET, np.zeros(1, np.uint8))
+    return validation.find_disagreement(backend, checks_of(variant))
 
 
 def open_cuda(device: int | None, budget: int, stop: np.ndarray, required: bool) -> CudaBackend | None:
@@ -35,13 +64,11 @@ def open_cuda(device: int | None, budget: int, stop: np.ndarray, required: bool)
     if problem is None:
         driver = drivers.load_driver()
         index = driver.current_device() if device is None else device
+        problem = find_device_problem(driver, index) or verdicts.known_failure(driver, index)
         try:
-            with _lock:
-                if (driver, index) not in _verdicts:
-                    _verdicts[driver, index] = _check(driver, index)
-            problem = _verdicts[driver, index]
             if problem is None:
-                return CudaBackend(driver, index, device is not None, budget, stop)
+                verify = partial(verdicts.verify, driver, index, partial(check_variant, driver, index))
+                return CudaBackend(driver, index, device is not None, budget, stop, verify)
         except MemoryError:
             problem = f"GPU {index} has no free memory; end what is using it"
         if not required:

@@ -1,179 +1,153 @@
 """The `cuda` backend: the primitives, in batches that fit the device."""
 
 import threading
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from gpuks._backends.cuda import resampling
-from gpuks._backends.cuda.exceedances import exceedances
-from gpuks._backends.cuda.layout import REPLICATES_PER_THREAD, WARP_THREADS
+from gpuks._backends.bounding import log_factorials
+from gpuks._backends.cuda import tails
+from gpuks._backends.cuda.block import CudaBlock
+from gpuks._backends.cuda.exceedances import own_exceedances, shared_exceedances
 from gpuks._backends.cuda.sort_columns import DeviceColumns
-from gpuks._backends.interface import (
-    PERMUTATIONS_PER_WORD,
-    Backend,
-    ContrastGaps,
-    Gaps,
-    GroupTotals,
-    Maxima,
-    Replicates,
-    Tests,
-    TiePatterns,
-)
-from gpuks._backends.oracle.contrasts import contrast_statistics, contrast_ties
+from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Backend, Tests
+from gpuks._backends.resampling import uses_urn
+from gpuks._device import sparse
+from gpuks._device.arrays import DeviceSparse
 from gpuks._device.driver import Driver, Pointer
-from gpuks._device.queue import Queue
+from gpuks._device.queue import Queue, own_streams
 from gpuks._device.variants import Variant
-from gpuks._groups import Contrasts, Groups
 
 # Device bytes for a cell at worst: its value, key and entry, and two copies of key and position in a long sort.
 CELL_BYTES = 48
 # Large enough to fill any device, and small enough that copies overlap compute on ordinary inputs.
 LARGEST_BLOCK_CELLS = 1 << 24
-TIE_THREADS = 256
-
-# Each thread keeps its streams, because CuPy's pool holds freed memory by stream.
-_streams = threading.local()
-
-
-class CudaBlock:
-    def __init__(self, backend: "CudaBackend", columns: DeviceColumns, values: Any) -> None:
-        self._values = values
-        self._backend, self._columns, self._queue = backend, columns, columns.queue
-
-    def statistic(self, groups: Groups) -> Gaps:
-        return self._columns.statistic(groups)
-
-    def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
-        return contrast_statistics(self, contrasts, located)
-
-    def contrast_ties(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
-        return contrast_ties(self, contrasts, statistic)
-
-    def group_totals(self, groups: Groups) -> GroupTotals:
-        from gpuks._backends.cpu.group_totals import group_totals
-
-        values = self._values
-        return group_totals(values.to_host().astype(np.float64) if hasattr(values, "to_host") else values, groups)
-
-    def tie_patterns(self, groups: Groups) -> TiePatterns:
-        block, queue = self._columns, self._queue
-        block.sort()
-        with queue.stage("tie patterns"):
-            counts, codes = queue.empty(block.width, np.int32), queue.upload(groups.codes)
-            blocks = queue.blocks_for(block.width, TIE_THREADS // WARP_THREADS)
-
-            def launch(*outputs: Any) -> None:
-                queue.launch(
-                    Variant.of("tie_patterns"), "tie_patterns", blocks,
-                    TIE_THREADS, block.columns, block.width, block.entries, block.rows, codes, groups.count,
-                    int(groups.sizes.sum()), counts, *outputs,
-                )  # fmt: skip
-
-            launch(None, None)
-            found = queue.download(counts, block.width, np.int32).astype(np.int64)
-            run_ends = queue.empty(found.sum(), np.int32)
-            if found.any():
-                launch(queue.upload(np.cumsum(found) - found), run_ends)
-            return TiePatterns.from_counts(queue.download(run_ends, int(found.sum()), np.int32), found)
-
-    def _batches(self, replicates: Replicates) -> Iterator[tuple[range, int, Pointer]]:
-        """The replicates of each batch, the width of its statistics, and those on the device."""
-        block = self._columns
-        block.sort()
-        room = self._backend.replicate_cells // (block.n_rows + 2 * block.width)
-        step = max(room - room % REPLICATES_PER_THREAD, REPLICATES_PER_THREAD)
-        for first in range(0, replicates.count, step):
-            if self._backend.stop[0]:
-                raise KeyboardInterrupt
-            batch = range(first, min(first + step, replicates.count))
-            width = len(batch) + -len(batch) % REPLICATES_PER_THREAD
-            yield batch, width, resampling.replicate_statistics(block, replicates, first, width)
-
-    def replicate_statistics(self, replicates: Replicates) -> np.ndarray:
-        out = np.empty((self._columns.width, replicates.count))
-        with self._queue.stage("replicate statistics"):
-            for batch, width, statistics in self._batches(replicates):
-                found = self._queue.download(statistics, (len(out), width), np.float64)
-                out[:, batch.start : batch.stop] = found[:, : len(batch)]
-        return out
-
-    def successive_maxima(self, replicates: Replicates, columns: np.ndarray) -> Maxima:
-        found = []
-        with self._queue.stage("successive maxima"):
-            for batch, width, statistics in self._batches(replicates):
-                replicate, *rest = resampling.successive_maxima(self._queue, statistics, width, len(batch), columns)
-                found.append((batch.start + replicate, *rest))
-        return Maxima(*(np.concatenate(parts) for parts in zip(*found, strict=True)))
+# Up to this many tests with one design draw their own paths, together with those of other designs.
+FEW_TESTS = 4
 
 
 class CudaBackend:
-    """Two blocks of host data are in work at once, on two streams, so one's copy overlaps the other's kernels."""
+    """Two blocks of host data are in work at once, on two streams, so one's copy overlaps the other's kernels.
+
+    `verify` is called with each variant before it is launched.
+    """
 
     name = "cuda"
     reads_device_memory = True
 
-    def __init__(self, driver: Driver, device: int, data_on_device: bool, budget: int, stop: np.ndarray) -> None:
-        self._driver, self._device, self.stop = driver, device, stop
+    def __init__(
+        self,
+        driver: Driver,
+        device: int,
+        data_on_device: bool,
+        budget: int,
+        stop: np.ndarray,
+        verify: Callable[[Variant], None] | None = None,
+    ) -> None:
+        self._driver, self._device, self._verify, self.stop = driver, device, verify, stop
         self.blocks_at_once: int | None = 1 if data_on_device else 2
         # Half of what is free is left to the scratch space of single kernels, and to other programs.
-        room = min(driver.free_bytes(device), budget) // 2
-        self.preferred_cells = max(min(room // (2 * CELL_BYTES), LARGEST_BLOCK_CELLS), 1)
+        self._room = min(driver.free_bytes(device), budget) // 2
+        self.preferred_cells = max(min(self._room // (2 * CELL_BYTES), LARGEST_BLOCK_CELLS), 1)
+        self.waiting_bytes = self._room // 4
+        self._table: tuple[int, Pointer] | None = None
+        self._table_lock = threading.Lock()
+        # One batch of paths fills the device, so a second would only compete for its memory.
+        self._paths_lock = threading.Lock()
 
     @property
-    def replicate_cells(self) -> int:
+    def _replicate_cells(self) -> int:
         """How many 4-byte cells the tables of one batch of replicates may have."""
-        return 4 * self.preferred_cells
+        return 8 * self.preferred_cells
 
-    def _own_queue(self) -> Queue:
-        queues = _streams.__dict__.setdefault("queues", {})
-        if (key := (self._driver, self._device)) not in queues:
-            queues[key] = Queue(*key)
-        return queues[key]
+    def _queue(self, handle: int | None = None) -> Queue:
+        return Queue(self._driver, self._device, handle, self._verify)
+
+    def close(self) -> None:
+        self._table = None
+        for stream in own_streams(self._driver, self._device):
+            self._driver.release(stream)
+
+    def prepare(self, primitives: Sequence[str]) -> None:
+        """Each kernel is compiled when it is first launched."""
+
+    def transpose(self, matrix: Any) -> DeviceSparse | None:
+        """While it is transposed, a stored cell exists twice."""
+        cell_bytes = 2 * matrix.dtype.itemsize + matrix.indices.itemsize + 4
+        if not sparse.has_kernels(matrix.dtype) or matrix.nnz * cell_bytes > self._room:
+            return None
+        try:
+            return sparse.upload_sparse(self._driver, self._device, matrix)
+        except MemoryError:
+            return None
 
     def sort(self, values: Any) -> CudaBlock:
-        queue = Queue(self._driver, values.device, values.stream) if hasattr(values, "pointer") else self._own_queue()
-        return CudaBlock(self, DeviceColumns(queue, values), values)
+        queue = self._queue(values.stream if hasattr(values, "pointer") else None)
+        return CudaBlock(DeviceColumns(queue, values), self._replicate_cells, self.stop)
 
     @cached_property
     def _host(self) -> Backend:
-        """Tails are computed on the CPU."""
+        """For what one thread does better: the small lattices of several groups, and the longest walks."""
         from gpuks._backends.cpu.backend import CpuBackend
 
         return CpuBackend(self.stop, 0)
 
-    def prepare(self, primitives: Sequence[str]) -> None:
-        self._host.prepare(primitives)
+    def _log_factorials(self, queue: Queue, n: int) -> Pointer:
+        with self._table_lock:
+            if self._table is None or self._table[0] < n:
+                self._table = n, queue.upload(log_factorials(n)[: n + 1])
+                queue.synchronize()
+            return self._table[1]
 
     def walk_costs(self, tests: Tests) -> np.ndarray:
-        return self._host.walk_costs(tests)
+        with (queue := self._queue()).stage("walk costs"):
+            return tails.walk_costs(queue, tests)
 
     def exact_tails(self, tests: Tests) -> np.ndarray:
-        return self._host.exact_tails(tests)
+        out, long = np.empty(tests.statistic.size), tails.count_gates(tests) > tails.MOST_GATES
+        if long.any():
+            out[long] = self._host.exact_tails(tests.take(long).on_host())
+        if not long.all():
+            with (queue := self._queue()).stage("exact tails"):
+                out[~long] = tails.exact_tails(queue, tests.take(~long), self._room // 4)
+        return out
 
     def lattice_tails(self, tests: Tests) -> np.ndarray:
-        return self._host.lattice_tails(tests)
+        return self._host.lattice_tails(tests.on_host())
 
     def two_group_bounds(self, tests: Tests) -> np.ndarray:
-        return self._host.two_group_bounds(tests)
+        with (queue := self._queue()).stage("bounds"):
+            return tails.two_group_bounds(queue, tests, partial(self._log_factorials, queue))
 
     def several_group_bounds(self, tests: Tests) -> np.ndarray:
-        return self._host.several_group_bounds(tests)
+        with (queue := self._queue()).stage("bounds"):
+            return tails.several_group_bounds(queue, tests, partial(self._log_factorials, queue))
 
     def exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
-        return np.vstack([self._exceedances(tests.take(part), seed, words) for part in tests.by_design()])
+        out = np.empty((tests.statistic.size, len(words)), np.uint32)
+        used, places, counts = np.unique(tests.design, return_inverse=True, return_counts=True)
+        alone = ((counts <= FEW_TESTS) & uses_urn(tests.designs[used]) & (used.size > 1))[places]
+        if alone.any():
+            with (queue := self._queue()).stage("exceedances"):
+                out[alone] = own_exceedances(queue, tests.take(alone), seed, words)
+        others = np.flatnonzero(~alone)
+        for part in tests.take(others).by_design() if others.size else ():
+            out[others[part]] = self._shared_exceedances(tests.take(others[part]), seed, words)
+        return out
 
-    def _exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
-        queue, parts = self._own_queue(), []
+    def _shared_exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
+        queue, parts = self._queue(), []
         # A word has a label and a float64 gap for each row of each permutation, and a result for each test.
         cells_per_word = 3 * PERMUTATIONS_PER_WORD * int(tests.sizes(0).sum()) + tests.statistic.size
-        step = min(max(self.replicate_cells // cells_per_word, 1), len(words))
-        while words and not self.stop[0]:
+        step = min(max(self._replicate_cells // cells_per_word, 1), len(words))
+        while words:
+            if self.stop[0]:
+                raise KeyboardInterrupt
             try:
-                with queue.stage("exceedances"):
-                    parts.append(exceedances(queue, tests, seed, words[:step]))
+                with self._paths_lock, queue.stage("exceedances"):
+                    parts.append(shared_exceedances(queue, tests, seed, words[:step]))
                 words = words[step:]
             except MemoryError:
                 if step == 1:

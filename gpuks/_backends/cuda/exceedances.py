@@ -1,55 +1,79 @@
 """Launches the kernels that draw permuted paths and read them at the tests' run ends."""
 
+from typing import Any
+
 import numpy as np
 
-from gpuks._backends.cuda.layout import WARP_THREADS
+from gpuks._backends.cuda.run_ends import upload_tests
 from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Tests
 from gpuks._backends.resampling import URN_GROUPS, count_segments, halving_table, uses_urn
 from gpuks._device.driver import Pointer
-from gpuks._device.queue import Queue
+from gpuks._device.queue import WARP_THREADS, Queue
 from gpuks._device.variants import Variant
-from gpuks._limits import GAP_TOLERANCE
 
 # Kernels with one long-running thread a path have small blocks, which spread over the device.
 PATH_THREADS = 64
-SEGMENT_THREADS = 128
-READING_THREADS = 256
+# A warp reads at most about this many of a test's run ends.
+RUNS_PER_WARP = 1024
 
 
-def _urn_gaps(queue: Queue, sizes: np.ndarray, seed: int, first: int, count: int, out: tuple[Pointer, Pointer]) -> None:
-    n, blocks = int(sizes.sum()), queue.blocks_for(count, PATH_THREADS)
-    totals = queue.upload(np.pad(sizes, (0, URN_GROUPS - sizes.size)).cumsum(), np.int32)
-    paths, draws = queue.empty(n * count, np.uint32), (np.uint64(seed), np.int64(first), count)
+def _urn_totals(designs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in each group and those before it, and one over each size, from the first group that is present on."""
+    sizes = np.pad(designs[:, -URN_GROUPS:], [(0, 0), (0, URN_GROUPS)])
+    sizes = np.take_along_axis(sizes, (sizes > 0).argmax(axis=1)[:, None] + np.arange(URN_GROUPS), axis=1)
+    return sizes.cumsum(axis=1), (sizes > 0) / np.maximum(sizes, 1)
+
+
+def _urn_gaps(queue: Queue, sizes: np.ndarray, seed: int, batch: range, out: tuple[Pointer, Pointer]) -> None:
+    n, count, blocks = int(sizes.sum()), len(batch), queue.blocks_for(len(batch), PATH_THREADS)
+    totals, paths = queue.upload(_urn_totals(sizes[None])[0], np.int32), queue.empty(n * count, np.uint32)
+    draws = np.uint64(seed), np.int64(batch.start), count
     queue.launch(Variant.of("resampling"), "draw_paths", blocks, PATH_THREADS, totals, n, *draws, paths)
     groups = queue.upload(1 / sizes), sizes.size, queue.empty(sizes.size * count, np.int32)
     queue.launch(Variant.of("exceedances"), "path_gaps", blocks, PATH_THREADS, paths, n, count, *groups, *out)
 
 
-def _halved_gaps(
-    queue: Queue, sizes: np.ndarray, seed: int, first: int, count: int, out: tuple[Pointer, Pointer]
-) -> None:
-    variant, segments = Variant.of("halved_paths"), count_segments(sizes)
-    paths = sizes.size, np.uint64(seed), np.int64(first), count, segments
+def halved_paths(queue: Queue, sizes: np.ndarray, seed: int, batch: range, out: Any = (None, None)) -> Pointer:
+    """The (rows, permutations) codes. `out` may be where their gaps and the largest of each go."""
+    variant, segments, count = Variant.of("halved_paths"), count_segments(sizes), len(batch)
+    paths = sizes.size, np.uint64(seed), np.int64(batch.start), count, segments
     checkpoints = queue.empty((segments + 1) * sizes.size * count, np.int32)
     own_sizes, table = queue.upload(sizes, np.int32), queue.upload(halving_table())
     for nodes in [1 << level for level in range(segments.bit_length() - 1)] or [0]:
-        blocks = queue.blocks_for(nodes * sizes.size * count, SEGMENT_THREADS)
-        queue.launch(variant, "halve_paths", blocks, SEGMENT_THREADS, own_sizes, *paths, nodes, table, checkpoints)
-    blocks = queue.blocks_for(segments * count, SEGMENT_THREADS, 4 * sizes.size * SEGMENT_THREADS)
-    scratch = queue.empty(sizes.sum() * count, np.uint16), queue.empty(sizes.size * blocks * SEGMENT_THREADS, np.int32)
-    inverse = queue.upload(1 / sizes)
-    queue.launch(variant, "segment_gaps", blocks, SEGMENT_THREADS, checkpoints, inverse, *paths, *scratch, *out)
-
-
-def exceedances(queue: Queue, tests: Tests, seed: int, words: range) -> np.ndarray:
-    """For tests that share a design."""
-    sizes, n_tests, count = tests.sizes(0), tests.statistic.size, len(words) * PERMUTATIONS_PER_WORD
-    gaps = queue.empty(sizes.sum() * count, np.float64), queue.upload(np.zeros(count))
-    (_urn_gaps if uses_urn(sizes) else _halved_gaps)(
-        queue, sizes, seed, words.start * PERMUTATIONS_PER_WORD, count, gaps
+        tasks = max(nodes, 1) * sizes.size * count
+        queue.by_threads(variant, "halve_paths", tasks, own_sizes, *paths, nodes, table, checkpoints)
+    blocks = queue.blocks_for(segments * count, variant.threads, 4 * sizes.size * variant.threads)
+    codes, counts = (
+        queue.empty(sizes.sum() * count, np.uint16),
+        queue.empty(sizes.size * blocks * variant.threads, np.int32),
     )
-    out = queue.empty(n_tests * len(words), np.uint32)
-    blocks = queue.blocks_for(n_tests * len(words), READING_THREADS // WARP_THREADS)
-    uploaded = *map(queue.upload, (tests.statistic - GAP_TOLERANCE, *tests.ties)), np.int64(n_tests)
-    queue.launch(Variant.of("exceedances"), "exceedances", blocks, READING_THREADS, *gaps, len(words), *uploaded, out)
-    return queue.download(out, (n_tests, len(words)), np.uint32)
+    given = checkpoints, queue.upload(1 / sizes), *paths
+    queue.launch(variant, "segment_gaps", blocks, variant.threads, *given, codes, counts, *out)
+    return codes
+
+
+def shared_exceedances(queue: Queue, tests: Tests, seed: int, words: range) -> np.ndarray:
+    """For tests that share a design, and so their paths."""
+    sizes, shape = tests.sizes(0), (tests.statistic.size, len(words))
+    batch = range(words.start * PERMUTATIONS_PER_WORD, words.stop * PERMUTATIONS_PER_WORD)
+    gaps = queue.empty(sizes.sum() * len(batch), np.float64), queue.zeros(len(batch), np.float64)
+    (_urn_gaps if uses_urn(sizes) else halved_paths)(queue, sizes, seed, batch, gaps)
+    parts, out = (
+        int((tests.ties.last - tests.ties.first).max()) // RUNS_PER_WARP + 1,
+        queue.zeros(shape[0] * shape[1], np.uint32),
+    )
+    given = *upload_tests(queue, tests), parts, *gaps, len(words)
+    queue.by_warps(Variant.of("exceedances"), "exceedances", shape[0] * shape[1] * parts, *given, out)
+    return queue.download(out, shape, np.uint32)
+
+
+def own_exceedances(queue: Queue, tests: Tests, seed: int, words: range) -> np.ndarray:
+    """For short paths of any designs, in one launch. Each test draws its own."""
+    used, design = np.unique(tests.design, return_inverse=True)
+    tests, shape = tests._replace(designs=tests.designs[used], design=design), (design.size, len(words))
+    (totals, inverse), out = _urn_totals(tests.designs), queue.empty(shape[0] * shape[1], np.uint32)
+    draws = np.uint64(seed), np.int64(words.start * PERMUTATIONS_PER_WORD), len(words)
+    given = *upload_tests(queue, tests), queue.upload(totals, np.int32), queue.upload(inverse), *draws
+    blocks = queue.blocks_for(shape[0] * shape[1], PATH_THREADS // WARP_THREADS)
+    queue.launch(Variant.of("exceedances"), "own_exceedances", blocks, PATH_THREADS, *given, out)
+    return queue.download(out, shape, np.uint32)

@@ -125,12 +125,19 @@ class OracleBackend:
     reads_device_memory = False
     blocks_at_once: int | None = 1
     preferred_cells = 1 << 18
+    waiting_bytes = 1 << 28
 
     def __init__(self, stop: np.ndarray) -> None:
         self._stop = stop
 
     def sort(self, values: Any) -> OracleBlock:
         return OracleBlock(values, self._stop)
+
+    def close(self) -> None:
+        """It holds nothing beyond its own life."""
+
+    def transpose(self, matrix: Any) -> None:
+        return None
 
     def prepare(self, primitives: Sequence[str]) -> None:
         """Nothing is compiled."""

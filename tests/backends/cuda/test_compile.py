@@ -30,7 +30,7 @@ def test_a_spill_would_be_seen(monkeypatch):
         "statistic.cu": sources()["statistic.cu"].replace("blocks_at(128", "blocks_at(32"),
     }
     monkeypatch.setattr(compiler, "sources", lambda: starved)
-    assert kernel_resources(Variant.of("statistic", KEY_BITS=32), "sm_80")[0]["statistic"].local_bytes > 0
+    assert kernel_resources(Variant.of("statistic", KEY_BITS=32), "sm_80")[0]["scan_tiles"].local_bytes > 0
 
 
 def test_every_kernel_file_has_a_variant():

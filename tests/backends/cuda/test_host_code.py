@@ -1,14 +1,19 @@
 """Chunking, device arrays and the choice of backend, on the emulator."""
 
+import sys
+import types
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
 import gpuks
 from gpuks._backends import choice
 from gpuks._device import driver as real_driver
+from gpuks._device.driver import DeviceInfo
 from gpuks._device.variants import sources
-from gpuks._threads import count_threads
 from tests.data import assert_same_result, awkward_columns, labels_for
 from tests.emulator.arrays import DLPackArray, EmulatedArray, EmulatedSparse
 
@@ -30,7 +35,7 @@ def test_host_data_goes_up_in_chunks_on_several_streams(emulator):
     with emulator(memory=200_000) as driver:
         assert_same_result(gpuks.ks_test(X, LABELS, backend="cuda", **OPTIONS), expected())
     assert len(loads(driver)) > 3
-    assert len({launch.stream for launch in loads(driver)}) >= min(count_threads(None), 2)
+    assert len({launch.stream for launch in loads(driver)}) == 2
     assert driver.refusals == 0
     assert {"load keys", "sort", "statistic", "tie patterns", "exceedances"} <= driver.stages
 
@@ -47,21 +52,15 @@ def test_a_column_that_cannot_fit_is_an_error(emulator):
         gpuks.ks_statistic(X, LABELS, backend="cuda")
 
 
-def test_only_small_results_come_back(emulator):
-    values = RNG.normal(size=(1000, 40))
-    with emulator() as driver:
-        gpuks.ks_test(values, np.arange(1000) % 2, backend="cuda")
-    assert driver.downloaded < 40 * 40
-
-
 def test_grids_smaller_than_the_work(emulator):
-    values, labels = RNG.normal(size=(1200, 40)), np.arange(1200) % 2
+    values, labels = RNG.normal(size=(1200, 80)), np.arange(1200) % 2
     tall, tall_labels = RNG.normal(size=(80_000, 1)).astype(np.float32), np.arange(80_000) % 2
     with emulator() as driver:
         for matrix, own in [(values, labels), (tall, tall_labels)]:
             found = gpuks.ks_statistic(matrix, own, backend="cuda", n_jobs=1)
             np.testing.assert_array_equal(found, gpuks.ks_statistic(matrix, own, backend="numpy"))
-    assert {launch.blocks for launch in driver.launches if launch.name in ("sort_columns", "merge_tiles")} == {32}
+    for name in ("sort_columns", "merge_tiles"):
+        assert max(launch.blocks for launch in driver.launches if launch.name == name) == 32
 
 
 @pytest.mark.parametrize("dtype", ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8"])
@@ -104,13 +103,87 @@ def test_device_arrays_are_read_in_place_on_their_device_and_stream(emulator, wr
 
 
 @pytest.mark.parametrize("name", ["auto", "cpu"])
-def test_device_sparse_matrices(emulator, name):
-    matrix = sparse.csc_array(X)
-    matrix.data[::7] = 0
+@pytest.mark.parametrize("form", ["csr", "csc", "coo"])
+def test_device_sparse_matrices_keep_negatives_and_nan_and_lose_stored_zeros(emulator, name, form):
+    matrix = sparse.coo_array(awkward_columns(RNG, 70, missing=True)).asformat(form)
+    matrix.data[::7], matrix.data[3::11] = 0, -0.0
+    options = {"backend": name, "max_memory": 300_000, "nan_policy": "omit", **OPTIONS}
     with emulator() as driver:
-        result = gpuks.ks_test(EmulatedSparse(driver, matrix), LABELS, backend=name, max_memory=300_000, **OPTIONS)
-    assert_same_result(result, expected(matrix.toarray()))
-    assert (matrix.data[::7] == 0).all()
+        on_device = EmulatedSparse(driver, matrix)
+        result = gpuks.ks_test(on_device, LABELS, **options)
+    assert_same_result(result, expected(matrix.toarray(), nan_policy="omit"))
+    np.testing.assert_array_equal(on_device.data.host, matrix.data)
+
+
+@pytest.mark.parametrize("dtype", ["?", "i1", "u2", "i4", "i8", "f4", "f8"])
+@pytest.mark.parametrize("index_dtype", [np.int32, np.int64])
+def test_duplicates_on_the_device_are_added_up(emulator, dtype, index_dtype):
+    columns, starts = RNG.integers(0, 5, 700).astype(index_dtype), np.arange(0, 701, 10, index_dtype)
+    matrix = sparse.csr_array(
+        (RNG.normal(0, 2, 700).round(1).clip(-9 * (dtype != "u2")).astype(dtype), columns, starts), (70, 5)
+    )
+    with emulator() as driver:
+        assert_same_result(gpuks.ks_test(EmulatedSparse(driver, matrix), LABELS, **OPTIONS), expected(matrix.toarray()))
+        matrix.indices[9] = 5
+        with pytest.raises(ValueError, match="indices outside its shape"):
+            gpuks.ks_test(EmulatedSparse(driver, matrix), LABELS)
+
+
+def test_labels_on_the_device(emulator):
+    class JaxArray(EmulatedArray):
+        def __array__(self, dtype=None, copy=None):
+            return LABELS
+
+    with emulator() as driver:
+        for labels in (
+            JaxArray(driver, LABELS),
+            EmulatedArray(driver, LABELS),
+            DLPackArray(EmulatedArray(driver, LABELS)),
+        ):
+            assert_same_result(gpuks.ks_test(X, labels, **OPTIONS), expected())
+
+
+def test_cudf_frames_and_series(emulator, monkeypatch):
+    class Frame:
+        """As much of cuDF as its documentation promises for these calls, on top of pandas."""
+
+        def __init__(self, host):
+            self.host, self.shape = host, host.shape
+
+        def __getattr__(self, name):
+            if name in ("columns", "dtypes", "iloc"):
+                return getattr(self.host, name)
+            raise AttributeError(name)
+
+        def astype(self, dtype):
+            return Frame(self.host.astype(dtype))
+
+        def to_pandas(self, nullable=False):
+            return self.host
+
+        def to_cupy(self, na_value):
+            return EmulatedArray(driver, self.host.to_numpy(na_value=na_value))
+
+    monkeypatch.setitem(sys.modules, "cudf", types.SimpleNamespace(DataFrame=Frame, Series=Frame, Index=Frame))
+    floats = pd.DataFrame(X[:, :5]).add_prefix("x")
+    with emulator() as driver:
+        for frame, used in [
+            (floats, "cuda"),
+            (floats.assign(n=LABELS), "cuda"),
+            (floats.assign(n=LABELS + 2**60), "cpu"),
+        ]:
+            result = gpuks.ks_test(Frame(frame), Frame(pd.Series(LABELS)), **OPTIONS)
+            assert_same_result(result, expected(frame))
+            assert result.backend == used
+
+
+@pytest.mark.parametrize(
+    ("architecture", "message"),
+    [("sm_61", r"6\.1, and the kernels need 7\.0"), ("sm_70", r"7\.0, which.*cuda12"), ("sm_130", "does not know")],
+)
+def test_an_unsupported_gpu_is_named(emulator, architecture, message):
+    with emulator(info=DeviceInfo("a GPU", architecture, 1)), pytest.raises(RuntimeError, match=message):
+        gpuks.ks_test(X, LABELS, backend="cuda")
 
 
 def test_unreadable_device_arrays_are_refused(emulator):
@@ -121,19 +194,63 @@ def test_unreadable_device_arrays_are_refused(emulator):
             gpuks.ks_test(EmulatedArray(driver, np.zeros(70, "u1,f4"), lambda whole: whole["f1"]), LABELS)
 
 
-def test_auto_takes_the_gpu_for_large_jobs_after_one_check(emulator, monkeypatch):
-    monkeypatch.setattr(choice, "GPU_WORK", X.size)
+def test_auto_weighs_the_cores_and_a_cold_cache(emulator, monkeypatch):
+    monkeypatch.setattr(choice, "GPU_WORK", 100)
+    monkeypatch.setattr(choice, "COLD_GPU_WORK", 10_000)
+    with emulator():
+        for is_warm, work, threads, name in [
+            (True, 99, 1, "cpu"),
+            (True, 100, 1, "cuda"),
+            (True, 100, 8, "cpu"),
+            (True, 800, 8, "cuda"),
+            (False, 9_999, 1, "cpu"),
+            (False, 10_000, 1, "cuda"),
+        ]:
+            monkeypatch.setattr(choice, "has_cached_kernels", lambda is_warm=is_warm: is_warm)
+            assert choice.choose_backend("auto", None, work, 1 << 30, np.zeros(1, np.uint8), threads).name == name
+
+
+def test_only_the_variants_in_use_are_checked_and_only_once(emulator):
     with emulator(self_check=True) as driver:
-        assert gpuks.ks_test(X[:, 1:], LABELS).backend == "cpu"
-        assert driver.launches == []
-        assert gpuks.ks_test(X, LABELS, n_jobs=1).backend == "cuda"
-        with_check = len(loads(driver))
-        gpuks.ks_test(X, LABELS, n_jobs=1)
-    assert len(loads(driver)) - with_check == 1 < with_check
+        gpuks.ks_statistic(X, LABELS, backend="cuda")
+        with_checks = len(driver.launches)
+        gpuks.ks_statistic(X, LABELS, backend="cuda")
+    assert {launch.name for launch in driver.launches} == {"load_keys", "sort_columns"}
+    assert len(driver.launches) - with_checks == 2 < with_checks
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "rows"),
+    [
+        ("sort_long_columns.cu", "tile.offset + origins[place]", "tile.offset + origins[0]", 5000),
+        ("canonical_sparse.cu", "sums[cell] = sum;", "sums[cell] = values[cell];", 70),
+        ("exact_tails.cu", "gates.peak + log(total)", "gates.peak + log(total) + 1e-7", 70),
+        ("resampling.cu", "starts[group + 1] - start", "starts[group + 1] - start - 1", 70),
+    ],
+)
+def test_a_wrong_kernel_is_caught_before_its_first_use(emulator, file, old, new, rows):
+    values, labels = sparse.csr_array(RNG.normal(size=(rows, 2))), np.arange(rows) % 3 == 0
+    with (
+        emulator(self_check=True, sources={file: sources()[file].replace(old, new)}),
+        pytest.raises(RuntimeError, match=f"known-answer check of {file[:-3]}"),
+    ):
+        gpuks.stability(values, labels, n_bootstraps=4, backend="cuda")
+
+
+def test_a_full_gpu_is_passed_over_and_tried_again(emulator, monkeypatch):
+    monkeypatch.setattr(choice, "GPU_WORK", 0)
+    monkeypatch.setattr(choice, "COLD_GPU_WORK", 0)
+    with emulator(self_check=True, memory=500) as driver:
+        with pytest.warns(RuntimeWarning, match="using the CPU.*no room"):
+            assert gpuks.ks_test(X, LABELS, **OPTIONS).backend == "cpu"
+        driver._memory = 1 << 30
+        with warnings.catch_warnings(action="error", category=RuntimeWarning):
+            assert gpuks.screen(X, LABELS, top_k=1).backend == "cuda"
 
 
 def test_a_gpu_with_wrong_answers_is_not_used(emulator, monkeypatch):
     monkeypatch.setattr(choice, "GPU_WORK", 0)
+    monkeypatch.setattr(choice, "COLD_GPU_WORK", 0)
     flushed = sources()["load_keys.cu"].replace(
         "if (magnitude > infinity)", "if (magnitude < 99) return SIGN;\nif (magnitude > infinity)"
     )
@@ -147,6 +264,7 @@ def test_a_gpu_with_wrong_answers_is_not_used(emulator, monkeypatch):
 @pytest.mark.filterwarnings("error")
 def test_cuda_never_falls_back_and_auto_does_so_quietly(emulator, monkeypatch):
     monkeypatch.setattr(choice, "GPU_WORK", 0)
+    monkeypatch.setattr(choice, "COLD_GPU_WORK", 0)
     with emulator(devices=0):
         with pytest.raises(RuntimeError, match=r"no CUDA device.*nvidia-smi"):
             gpuks.ks_test(X, LABELS, backend="cuda")

@@ -1,0 +1,77 @@
+"""The primitives on one block of columns."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpuks._backends.cuda import resampling, tiles
+from gpuks._backends.cuda.contrasts import Members
+from gpuks._backends.cuda.layout import REPLICATES_PER_THREAD
+from gpuks._backends.cuda.sort_columns import DeviceColumns
+from gpuks._backends.interface import ContrastGaps, Gaps, GroupTotals, Maxima, Replicates, TiePatterns
+from gpuks._device.driver import Pointer
+from gpuks._groups import Contrasts, Groups
+
+
+class CudaBlock:
+    def __init__(self, columns: DeviceColumns, replicate_cells: int, stop: np.ndarray) -> None:
+        self._columns, self._queue, self._replicate_cells, self._stop = columns, columns.queue, replicate_cells, stop
+        self._members: Members | None = None
+
+    def statistic(self, groups: Groups) -> Gaps:
+        with self._queue.stage("statistic"):
+            return self._columns.sort_and_scan(groups) or tiles.statistic(self._columns, groups)
+
+    def _listed(self, groups: Groups, reference: int | None) -> Members:
+        if self._members is None or (self._members.groups, self._members.reference) != (groups, reference):
+            self._members = Members(self._columns, groups, reference)
+        return self._members
+
+    def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
+        with self._queue.stage("contrast statistics"):
+            return self._listed(contrasts.groups, contrasts.reference).contrast_statistics(contrasts, located)
+
+    def contrast_ties(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
+        with self._queue.stage("contrast ties"):
+            members = self._listed(contrasts.groups, contrasts.reference)
+            shared = members.tie_patterns() if contrasts.reference is None else self.tie_patterns(contrasts.groups)
+            return members.contrast_ties(contrasts, statistic, shared)
+
+    def group_totals(self, groups: Groups) -> GroupTotals:
+        with self._queue.stage("group totals"):
+            return self._listed(groups, None if self._members is None else self._members.reference).group_totals()
+
+    def tie_patterns(self, groups: Groups) -> TiePatterns:
+        with self._queue.stage("tie patterns"):
+            return tiles.Runs(self._columns, groups, None).tie_patterns()
+
+    def _batches(self, replicates: Replicates) -> Iterator[tuple[range, int, Pointer]]:
+        """The replicates of each batch, the width of its statistics, and those on the device."""
+        block = self._columns
+        block.sort()
+        room = self._replicate_cells // (
+            2 * block.n_rows + 2 * block.width + block.cells // resampling.TILE_ROWS_PER_GROUP
+        )
+        step = max(room - room % REPLICATES_PER_THREAD, REPLICATES_PER_THREAD)
+        for first in range(0, replicates.count, step):
+            if self._stop[0]:
+                raise KeyboardInterrupt
+            batch = range(first, min(first + step, replicates.count))
+            width = len(batch) + -len(batch) % REPLICATES_PER_THREAD
+            yield batch, width, resampling.replicate_statistics(block, replicates, range(first, first + width))
+
+    def replicate_statistics(self, replicates: Replicates) -> np.ndarray:
+        out = np.empty((self._columns.width, replicates.count))
+        with self._queue.stage("replicate statistics"):
+            for batch, width, statistics in self._batches(replicates):
+                found = self._queue.download(statistics, (len(out), width), np.float64)
+                out[:, batch.start : batch.stop] = found[:, : len(batch)]
+        return out
+
+    def successive_maxima(self, replicates: Replicates, columns: np.ndarray) -> Maxima:
+        found = []
+        with self._queue.stage("successive maxima"):
+            for batch, width, statistics in self._batches(replicates):
+                replicate, *rest = resampling.successive_maxima(self._queue, statistics, width, len(batch), columns)
+                found.append((batch.start + replicate, *rest))
+        return Maxima(*(np.concatenate(parts) for parts in zip(*found, strict=True)))

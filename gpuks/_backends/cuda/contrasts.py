@@ -1,0 +1,69 @@
+"""All of a block's contrasts and group totals, in a number of launches that does not depend on the groups."""
+
+from typing import Any
+
+import numpy as np
+
+from gpuks._backends.cuda import layout
+from gpuks._backends.cuda.run_ends import DeviceRunEnds
+from gpuks._backends.cuda.sort_columns import DeviceColumns
+from gpuks._backends.cuda.tiles import Runs
+from gpuks._backends.interface import ContrastGaps, GroupTotals, TiePatterns
+from gpuks._device.variants import Variant
+from gpuks._groups import Contrasts, Groups
+
+
+class Members(Runs):
+    """With each group's cells listed by their runs."""
+
+    def __init__(self, block: DeviceColumns, groups: Groups, reference: int | None) -> None:
+        super().__init__(block, groups, reference)
+        queue, self.reference, self._variant = self.queue, reference, Variant.of("contrasts", KEY_BITS=block.key_bits)
+        starts, members = queue.empty(block.width * groups.count, np.int32), queue.empty(block.cells, np.int32)
+        shape = block.width, groups.count, self.sizes, self.zeros, starts
+        queue.by_threads(self._variant, "place_members", block.width, *shape)
+        self.launch(self._variant, "list_members", self.before, self.zeros, starts, members)
+        # LISTED_GROUPS of kernels/contrasts.cu.
+        self._lists = block.columns, *shape, members, self.n_runs, self.zero_runs, self.through, self.positions
+
+    def _contrasts(self, contrasts: Contrasts) -> tuple[Any, ...]:
+        tested = self.queue.upload(contrasts.tested, np.int32)
+        return *self._lists, tested, contrasts.tested.size, int(contrasts.reference is None)
+
+    def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
+        block, queue, count = self.block, self.queue, self.block.width * contrasts.tested.size
+        shape = block.width, contrasts.tested.size
+        statistics, signs = queue.empty(count, np.float64), queue.empty(count, np.int8)
+        locations = queue.empty(count, np.uint64) if located else None
+        given = *self._contrasts(contrasts), block.keys, block.zero_key
+        queue.by_warps(self._variant, "contrast_statistics", count, *given, statistics, signs, locations)
+        statistic = queue.download(statistics, shape, np.float64)
+        statistic[statistic < 0] = np.nan
+        location = locations and layout.values_of(queue.download(locations, shape, np.uint64), block.dtype)
+        return ContrastGaps(statistic, queue.download(signs, shape, np.int8), self.download_sizes(), location)
+
+    def contrast_ties(self, contrasts: Contrasts, statistic: np.ndarray, shared: TiePatterns) -> TiePatterns:
+        queue, counts = self.queue, self.queue.empty(statistic.size, np.int32)
+        columns = shared.run_ends.pointer(queue), queue.upload(shared.first), queue.upload(shared.last)
+        given = *self._contrasts(contrasts), queue.upload(statistic), *columns, counts
+        queue.by_threads(self._variant, "contrast_ties", statistic.size, *given, None, None)
+        found = queue.download(counts, statistic.size, np.int32)
+        written = np.maximum(found, 0, dtype=np.int64)
+        last, run_ends = np.cumsum(written), queue.empty(written.sum(), np.int32)
+        if written.any():
+            offsets = queue.upload(np.where(found > 0, last - written, -1))
+            queue.by_threads(self._variant, "contrast_ties", statistic.size, *given, offsets, run_ends)
+            queue.synchronize()
+        last += shared.run_ends.size
+        return TiePatterns(
+            shared.run_ends.concatenate([shared.run_ends, DeviceRunEnds(queue, [(run_ends, written.sum())])]),
+            np.where(found < 0, shared.first.repeat(statistic.shape[1]), last - written),
+            np.where(found < 0, shared.last.repeat(statistic.shape[1]), last),
+        )
+
+    def group_totals(self) -> GroupTotals:
+        block, queue, shape = self.block, self.queue, (self.block.width, self.groups.count)
+        sums, non_zeros = (queue.empty(shape[0] * shape[1], dtype) for dtype in (np.float64, np.int32))
+        values = block.keys, block.zero_key, int(block.dtype.kind == "f")
+        queue.by_warps(self._variant, "group_totals", shape[0] * shape[1], *self._lists, *values, sums, non_zeros)
+        return GroupTotals(queue.download(sums, shape, np.float64), queue.download(non_zeros, shape, np.int32))
