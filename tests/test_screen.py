@@ -1,7 +1,9 @@
 import dataclasses
 import math
+import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -90,7 +92,7 @@ def naive_maxt(X, labels, n_permutations):
     return out
 
 
-@pytest.mark.parametrize(("n_groups", "missing"), [(2, False), (2, True), (4, True)])
+@pytest.mark.parametrize(("n_groups", "missing"), [(2, False), (2, True), (4, False), (4, True)])
 def test_maxt_matches_a_naive_implementation(backend, n_groups, missing):
     rng = np.random.default_rng(1)
     labels = labels_for(rng, 50, n_groups)
@@ -100,10 +102,32 @@ def test_maxt_matches_a_naive_implementation(backend, n_groups, missing):
             rng.normal(size=(50, 9)) + labels[:, None] * np.arange(9) / 3,
         ]
     )
-    expected = naive_maxt(X, labels, 150)
-    options = {"correction": "maxt", "n_permutations": 150, "nan_policy": "omit"}
+    options = {"n_permutations": 150, "nan_policy": "omit"}
+    pvalue, complete = gpuks.ks_test(X, labels, **options).pvalue, ~np.isnan(X).any(axis=0)
+    others, share = ~complete & (pvalue >= 0), complete.sum() / (pvalue >= 0).sum()
+    expected = np.full(X.shape[1], np.nan)
+    expected[complete] = np.minimum(naive_maxt(X[:, complete], labels, 150) / share, 1)
+    expected[others] = np.minimum(holm(pvalue[others]) / (1 - share), 1)
     for more in ({"backend": "numpy"}, {"backend": backend}, {"backend": backend, "max_memory": 40_000}):
-        np.testing.assert_array_equal(gpuks.screen(X, labels, **options, **more).adjusted_pvalue, expected)
+        result = gpuks.screen(X, labels, correction="maxt", **options, **more)
+        np.testing.assert_array_equal(result.adjusted_pvalue[complete], expected[complete])
+        np.testing.assert_allclose(result.adjusted_pvalue, expected, rtol=1e-9)
+        assert ("through Holm" in str(result)) == missing
+
+
+def test_maxt_can_keep_a_complete_column_among_thousands_that_lack_cells():
+    X, labels = np.random.default_rng(5).normal(size=(60, 3000)), np.arange(60) % 2
+    X[:, :2] += 5 * labels[:, None]
+    X[0, 1:] = np.nan
+    result = gpuks.screen(X, labels, correction="maxt", nan_policy="omit")
+    assert result.selected.tolist() == [0, 1]
+    np.testing.assert_allclose(result.adjusted_pvalue[:2], [1e-4 / 0.1, result.pvalue[1] * 2999 / 0.9])
+
+
+def test_maxt_is_holm_if_every_column_lacks_a_cell(study):
+    X = np.where(np.eye(280, 200), np.nan, study[0])
+    by_maxt, by_holm = (gpuks.screen(X, study[1], correction=name, nan_policy="omit") for name in ("maxt", "holm"))
+    np.testing.assert_array_equal(by_maxt.adjusted_pvalue, by_holm.adjusted_pvalue)
 
 
 def test_maxt_holds_its_level_on_correlated_columns_where_holm_is_too_strict():
@@ -129,6 +153,7 @@ def test_maxt_holds_its_level_on_correlated_columns_where_holm_is_too_strict():
             "raise n_permutations",
         ),
         ((30, 30), {"correction": "maxt", "n_permutations": 9}, "raise n_permutations"),
+        ((30, 30, 30), {"compare": "rest", "method": "permutation", "n_permutations": 39}, "below 0.075"),
         ((5, 50), {"threshold": "dkw"}, "no statistic exceeds 1"),
     ],
 )
@@ -154,3 +179,14 @@ def test_results_are_frozen_and_tabulate(study):
     assert frame.columns[:5].tolist() == ["feature", "statistic", "pvalue", "adjusted_pvalue", "selected"]
     assert frame.sort_values("rank").index.tolist() == result.ranking.tolist()
     assert np.flatnonzero(frame["selected"]).tolist() == result.selected.tolist()
+
+
+def test_kept_features_are_printed_before_those_that_rest_on_few_values():
+    X, labels = np.random.default_rng(6).normal(size=(100, 30)), np.arange(100) % 2
+    X[:, 29] += 1.5 * labels
+    X[2:, :15] = np.nan
+    result = gpuks.screen(pd.DataFrame(X).add_prefix("f"), labels, nan_policy="omit")
+    assert result.n_present.tolist() == result.to_frame()["n_present"].tolist() == [2] * 15 + [100] * 15
+    assert result.ranking[15] == result.selected[0] == 29
+    assert "f0 (2 values)" in str(result)
+    assert re.search(r"f\d+", str(result).split("kept features first")[1])[0] == "f29"

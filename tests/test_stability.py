@@ -75,6 +75,18 @@ def test_under_maxt_a_replicate_must_beat_the_permuted_maxima():
     np.testing.assert_array_equal(found, gpuks.stability(X, labels, threshold=fifth_largest).frequency)
 
 
+def test_under_maxt_columns_with_missing_cells_get_their_share_of_the_level_through_holm(backend):
+    X, labels = make_study(2)
+    X[np.flatnonzero(labels == 0)[::2], 1::3] = np.nan
+    lacking = np.isnan(X).any(axis=0)
+    options = {"n_permutations": 199, "n_bootstraps": 50, "nan_policy": "omit"}
+    found = gpuks.stability(X, labels, correction="maxt", alpha=0.063, backend=backend, **options).frequency
+    for columns, correction, alpha in [(lacking, "holm", 0.021), (~lacking, "maxt", 0.042)]:
+        expected = gpuks.stability(X[:, columns], labels, correction=correction, alpha=alpha, **options).frequency
+        assert 0 < expected.mean() < 1
+        np.testing.assert_array_equal(found[columns], expected)
+
+
 def test_the_error_bound_and_the_replicates_for_a_gap_hold():
     X, labels = make_study(2)
     limit = gpuks.stability(X, labels, n_bootstraps=50_000, threshold=0.45, random_state=999).frequency

@@ -144,9 +144,9 @@ def stability(
 ) -> StabilityResult:
     """Repeat `screen` on bootstrap samples drawn within each group (equation 2.8 of the paper).
 
-    Under a threshold or `top_k` this equals resampling and screening. Under a p-value rule, a replicate's
-    statistic is referred to the null distribution of the original column, because the ties that
-    resampling makes are not in the data; the correction is then applied within the replicate.
+    Under a threshold or `top_k` by statistic this equals resampling and screening. Under a p-value rule, and
+    under compare="rest", a replicate's statistic is referred to the null distribution of the original column,
+    because the ties that resampling makes are not in the data; the rule is then applied within the replicate.
 
     Parameters
     ----------

@@ -9,16 +9,20 @@ import numpy as np
 from gpuks._calibration import maxt
 from gpuks._selection import corrections
 
+# No count of permutations gives a p-value below 1 / (B + 1), so a few complete columns among thousands could never
+# be kept on a share that followed their number.
+LEAST_COMPLETE_SHARE = 0.1
+
 
 def _shared(statistic: np.ndarray, pvalue: np.ndarray, complete: np.ndarray, by_maxt: np.ndarray) -> np.ndarray:
     """`by_maxt` holds the adjusted p-values of the complete columns among themselves."""
     tested = statistic >= 0
-    count, incomplete = np.count_nonzero(tested), tested & ~complete
-    out = np.full(statistic.size, np.nan)
-    if incomplete.any():
-        out[incomplete] = corrections.adjust(pvalue[incomplete], "holm") * (count / np.count_nonzero(incomplete))
+    incomplete, out, share = tested & ~complete, np.full(statistic.size, np.nan), 0.0
     if complete.any():
-        out[complete] = by_maxt * (count / np.count_nonzero(complete))
+        share = max(float(complete[tested].mean()), LEAST_COMPLETE_SHARE)
+        out[complete] = by_maxt / share
+    if incomplete.any():
+        out[incomplete] = corrections.adjust(pvalue[incomplete], "holm") / (1 - share)
     return np.minimum(out, 1.0)
 
 

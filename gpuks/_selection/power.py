@@ -35,6 +35,8 @@ def why_hopeless(
         return None
     needed = corrections.easiest_level(rule.alpha, rule.correction, n_tested) * (1 + corrections.LEVEL_TOLERANCE)
     floor = 1 / (calibration.n_permutations + 1)
+    if rule.compare == "rest" and sizes.size > 2:
+        floor = min(floor * sizes.size, 1)
     if (rule.uses_maxt or calibration.method == "permutation") and floor > needed:
         return (
             f"{calibration.n_permutations:,} permutations give no p-value below {floor:.3g}, and {needed:.3g} is "
