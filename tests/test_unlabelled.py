@@ -32,7 +32,16 @@ def clustered():
 @pytest.mark.parametrize(
     "clusterer", [3, AgglomerativeClustering(3), GaussianMixture(3, covariance_type="diag", n_init=8)]
 )
-@pytest.mark.parametrize("rule", [{"correction": "holm"}, {"correction": "maxt", "n_permutations": 499}, {"top_k": 12}])
+@pytest.mark.parametrize(
+    "rule",
+    [
+        {"correction": "holm"},
+        {"correction": "maxt", "n_permutations": 499},
+        {"top_k": 12},
+        {"compare": "rest", "correction": "holm"},
+        {"compare": "rest", "top_k": 12},
+    ],
+)
 def test_it_finds_the_active_columns(clusterer, rule):
     result = gpuks.screen_unlabelled(clustered(), clusterer, **rule)
     assert result.selected.tolist() == list(range(12))
@@ -64,3 +73,33 @@ def test_missing_cells(container):
 def test_a_clusterer_that_finds_nothing_is_an_error():
     with pytest.raises(ValueError, match="one cluster"):
         gpuks.screen_unlabelled(clustered(), DBSCAN(eps=0.01))
+
+
+def test_against_the_rest_each_fold_is_a_test_under_its_own_labels():
+    X = clustered()
+    result = gpuks.screen_unlabelled(X, 3, compare="rest")
+    for fold, labels in enumerate(result.labels):
+        expected = gpuks.ks_test(X[result.test_rows][:, result.fold == fold], labels, compare="rest")
+        for name in ("statistic", "pvalue", "pair", "location"):
+            np.testing.assert_array_equal(getattr(result, name)[result.fold == fold], getattr(expected, name))
+
+
+def test_maxt_with_missing_cells_is_applied_within_each_fold():
+    X = clustered()
+    X[::9, ::4] = np.nan
+    options = {"correction": "maxt", "nan_policy": "omit"}
+    result = gpuks.screen_unlabelled(X, 3, **options)
+    assert result.selected.tolist() == list(range(12))
+    assert "missing cells (13)" in str(result)
+    for fold, labels in enumerate(result.labels):
+        within = gpuks.screen(X[result.test_rows][:, result.fold == fold], labels, **options).adjusted_pvalue
+        np.testing.assert_allclose(result.adjusted_pvalue[result.fold == fold], np.minimum(5 * within, 1))
+
+
+def test_the_group_sizes_add_up_to_the_test_rows():
+    for seed in range(12):
+        X = np.random.default_rng(seed).normal(size=(200, 10))
+        result = gpuks.screen_unlabelled(X, 4, correction="maxt", n_permutations=199)
+        assert "missing cells" not in str(result)
+        assert result.group_sizes.sum() == result.test_rows.size
+        assert np.abs(result.group_sizes - np.bincount(result.labels.ravel()) / 5).max() < 1

@@ -74,6 +74,14 @@ def _cross_fitted_labels(values: Any, clusterer: Any, pilot: np.ndarray, fold: n
     return np.stack([_numbered_like(labels, model) for labels in found])
 
 
+def _mean_sizes(labels: np.ndarray) -> np.ndarray:
+    """Rounded so that they add up to the test rows, against which a column's present cells are counted."""
+    totals = np.bincount(labels.ravel()).cumsum() / len(labels)
+    sizes = np.diff(totals.round(), prepend=0).clip(1).astype(np.int64)
+    sizes[sizes.argmax()] -= sizes.sum() - labels.shape[1]
+    return sizes
+
+
 def _fold_studies(
     X: Any, labels: np.ndarray, pilot: np.ndarray, fold: np.ndarray, settings: Settings
 ) -> Iterator[tuple[np.ndarray, Study]]:
@@ -182,7 +190,7 @@ def screen_unlabelled(
         clusterable(X, settings.allow_missing, pilot), clusterer, pilot, fold, calibration.seed
     )
     findings, within_folds = _screen_folds(_fold_studies(X, labels, pilot, fold, settings), p, rule, calibration)
-    sizes = np.maximum(np.bincount(labels.ravel()) / len(labels), 1).round().astype(np.int64)
+    sizes = _mean_sizes(labels)
     findings.record.pair[findings.record.pair < 0] = sizes.size
     result = ks_result(findings, matrix.feature_names, np.arange(sizes.size), sizes, compare)
     if rule.uses_maxt:
