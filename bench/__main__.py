@@ -2,18 +2,26 @@
 
 import argparse
 import os
+import warnings
 
-from bench import looseness, memory, speed, startup
-from bench.report import describe_machine, replace_section
+from bench import groups, levels, looseness, memory, speed, startup
+from bench.report import LONG_CALL, describe_machine, replace_section
 
 SECTIONS = {
     "peers": ("Against peers", speed.against_peers),
+    "several": ("Several groups", groups.several_groups),
+    "maxt": ("maxT with several groups", groups.maxt_by_groups),
+    "markers": ("Markers", groups.markers),
+    "scaling": ("Ten times the groups", groups.ten_times_the_groups),
+    "long": ("Long columns", speed.long_columns),
     "awkward": ("Awkward inputs", speed.awkward_inputs),
     "threads": ("Threads and the bootstrap", speed.threads_and_bootstrap),
     "memory": ("Memory and streaming", memory.working_memory),
     "startup": ("Starting up", startup.starting),
     "bound": ("Looseness of the bound", looseness.looseness),
+    "levels": ("The level at the default seed", levels.level_sweep),
 }
+UNTIMED = {"bound", "levels"}
 
 
 def main():
@@ -25,15 +33,19 @@ def main():
     if unknown := set(args.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
     os.environ.setdefault("LOGURU_LEVEL", "WARNING")  # illico's log
+    warnings.filterwarnings("ignore", ".*small beside groups")
     for name in args.sections or SECTIONS:
         heading, measure = SECTIONS[name]
         body = measure(args.repeats)
         print(f"## {heading}\n\n{body}\n", flush=True)
         if args.write:
-            replace_section("benchmarks.md", heading, body)
-    if args.write:
+            replace_section("benchmarks.md", heading, body, "Machine" if name in UNTIMED else "Awkward inputs")
+    if args.write and set(args.sections or SECTIONS) - UNTIMED:
         machine = describe_machine("numpy", "numba", "scipy", "scikit-learn", "scanpy", "illico")
-        replace_section("benchmarks.md", "Machine", f"{machine}. Times are medians of at least {args.repeats} repeats.")
+        times = (
+            f"Times are medians of {args.repeats} repeats or more, but a call of over {LONG_CALL} s may be timed once."
+        )
+        replace_section("benchmarks.md", "Machine", f"{machine}. {times}")
 
 
 if __name__ == "__main__":

@@ -71,25 +71,33 @@ def cpu_kernels():
     import gpuks
     from gpuks._backends.cpu import (
         contrast_statistics,
-        exceedances,
+        halved_paths,
         replicate_statistics,
         sort_columns,
         statistic,
+        successive_maxima,
+        urn_paths,
     )
-    from gpuks._backends.cpu.tails import lattice, two_groups
+    from gpuks._backends.cpu.tails import bound, bulk_walk, lane_walk, lattice, row_walk, two_groups
 
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(400, 16)) + np.outer(np.arange(400) % 2, np.arange(16) == 0)
-    for groups in (2, 4):
-        gpuks.screen(X, np.arange(400) % groups, correction="maxt", n_permutations=99, backend="cpu")
-    gpuks.markers(X, np.arange(400) % 4, backend="cpu")
-    gpuks.ks_test(X[:12], np.arange(12) % 3, backend="cpu")
+    rng, index = np.random.default_rng(0), np.arange(4000)
+    X = rng.normal(size=(4000, 16)) + np.outer(index % 2, np.arange(16) == 0)
+    for groups in (2, 4, 40):
+        gpuks.screen(X, index % groups, correction="maxt", n_permutations=99, backend="cpu")
+        gpuks.stability(X, index % groups, top_k=1, n_bootstraps=8, backend="cpu")
+    # Each of these shares of the rows gets another walk.
+    for share in (2, 3, 100):
+        gpuks.markers(X[:-1], index[:-1] % share, backend="cpu")
+    gpuks.ks_test(rng.normal(size=100_000), np.arange(100_000) % 9 == 0, backend="cpu")
+    gpuks.ks_test(X[:12], index[:12] % 3, backend="cpu")
     rows = []
     for kernel in [
         sort_columns.transpose, sort_columns.pack_keys, sort_columns.resolve_ties, statistic.two_group_statistic,
-        statistic.several_group_statistic, contrast_statistics.contrast_statistics, exceedances.urn_gaps,
-        exceedances.read_gaps, replicate_statistics.two_group_replicates, replicate_statistics.pairwise_replicates,
-        two_groups._bulk_pvalues, two_groups.tail_log_pvalues, lattice._walk_all,
+        statistic.several_group_statistic, contrast_statistics.contrast_statistics, urn_paths.urn_exceedances,
+        halved_paths.halved_exceedances, replicate_statistics.two_group_replicates,
+        replicate_statistics.pairwise_replicates, successive_maxima.several_group_maxima, row_walk.row_pvalues,
+        lane_walk.lane_pvalues, bulk_walk.wide_pvalues, two_groups.tail_log_pvalues, lattice._walk_all,
+        bound.several_group_sums,
     ]:  # fmt: skip
         lines = re.findall(r"\t(v\w+)\t.*%([yz])mm", kernel.inspect_asm(kernel.signatures[0]))
         work = [(opcode, width) for opcode, width in lines if not re.match("vmov|v.?xorp|v.?broadcast", opcode)]

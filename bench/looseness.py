@@ -1,5 +1,8 @@
 """How far above the exact p-value the bound lies."""
 
+import itertools
+import warnings
+
 import numpy as np
 
 import gpuks
@@ -9,10 +12,20 @@ from bench.report import table
 DEPTHS = [(-1, 0), (-3, -1), (-10, -3), (-50, -10), (-np.inf, -50)]
 
 
-def _row(name, call, X, labels):
-    exact, bound = (call(X, labels, method=method).log10_pvalue.ravel() for method in ("exact", "bound"))
+def excess(call, X, labels):
+    """Each test's exact log10 p-value, and the bound over the exact value."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of tiny groups
+        exact, bound = (call(X, labels, method=method).log10_pvalue.ravel() for method in ("exact", "bound"))
     assert (bound >= exact).all()
-    factors = [10 ** (bound - exact)[(low < exact) & (exact <= high)] for low, high in DEPTHS]
+    return exact, 10 ** (bound - exact)
+
+
+def _row(name, call, X, labels):
+    return _cells(name, *excess(call, X, labels))
+
+
+def _cells(name, exact, factor):
+    factors = [factor[(low < exact) & (exact <= high)] for low, high in DEPTHS]
     return [
         name,
         *(f"{np.median(own):.2f} / {np.quantile(own, 0.95):.2f}" if own.size >= 10 else "" for own in factors),
@@ -33,6 +46,13 @@ def looseness(repeats):
         _row("groups of 60, 90 and 120, no ties", gpuks.ks_test, normal, labels),
         _row("the same, mostly zero", gpuks.ks_test, raised * rng.lognormal(size=raised.shape), labels),
     ]
+    tied, worst = [], []
+    for kind, sizes in itertools.product(["binary", "0/1/2", "Poisson"], [(40, 90, 120), (6, 180, 260), (2, 300, 300)]):
+        name = f"{kind}, groups of {sizes[0]}, {sizes[1]} and {sizes[2]}"
+        exact, factor = excess(gpuks.ks_test, *workloads.discrete(0, kind, sizes, 400))
+        tied.append(_cells(name, exact, factor))
+        worst.append(factor[exact < -3].max())
     header = ["Exact p-value", "above 0.1", "to 1e-3", "to 1e-10", "to 1e-50", "below"]
     caption = "The bound over the exact value: median / 95th percentile, where there are ten tests or more."
-    return f"{caption}\n\n{table(header, rows)}"
+    remark = f"Below 1e-3, the largest ratio in the last {len(tied)} rows is {max(worst):.2f}."
+    return f"{caption}\n\n{table(header, rows + tied)}\n\n{remark}"

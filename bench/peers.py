@@ -1,4 +1,4 @@
-"""What gpuks is timed against. Each peer returns its seconds; where it runs on a sample, they are scaled up."""
+"""What gpuks is timed against. Where a peer runs on a sample, its seconds are scaled up."""
 
 import itertools
 import warnings
@@ -7,13 +7,14 @@ import numpy as np
 from scipy import stats
 
 from bench.report import timed
+from gpuks._threads import count_threads
 
 SAMPLED_PAIRS = 28
 
 
-def scipy_pairs(X, labels, columns=None):
-    """`ks_2samp` over all pairs of groups. Also returns the largest statistics, if no pair was left out."""
-    sample = X if columns is None else X[:, :: X.shape[1] // columns]
+def scipy_pairs(X, labels, columns):
+    """`ks_2samp` over all pairs of groups: its seconds and, if no pair was left out, the largest statistics."""
+    sample = X.take(columns, axis=1)
     pairs = list(itertools.combinations([sample[labels == group] for group in np.unique(labels)], 2))
     chosen = pairs[:: -(-len(pairs) // SAMPLED_PAIRS)]
     policy = "omit" if np.isnan(sample).any() else "propagate"
@@ -38,13 +39,18 @@ def numpy_permutations(X, labels, n_permutations, columns=20):
 def scanpy_wilcoxon(adata):
     import scanpy
 
-    return timed(scanpy.tl.rank_genes_groups, adata, "group", method="wilcoxon", key_added="wilcoxon")[0]
+    scanpy.tl.rank_genes_groups(adata, "group", method="wilcoxon", key_added="wilcoxon")
 
 
-def illico_wilcoxon(adata, threads):
+def illico_wilcoxon(adata, reference=None):
     import illico
 
-    return timed(illico.asymptotic_wilcoxon, adata, is_log1p=True, group_keys="group", n_threads=threads)[0]
+    options = {"is_log1p": True, "group_keys": "group", "n_threads": count_threads(None)}
+    illico.asymptotic_wilcoxon(adata, reference=reference, **options)
+
+
+def kruskal(X, labels, nan_policy="propagate"):
+    stats.kruskal(*(X[labels == group] for group in np.unique(labels)), axis=0, nan_policy=nan_policy)
 
 
 def f_classif(X, labels):

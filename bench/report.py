@@ -2,6 +2,7 @@
 
 import platform
 import re
+import statistics
 import time
 from importlib import metadata
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 from gpuks._machine import usable_cores
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+LONG_CALL = 3  # seconds
 
 
 def timed(function, *args, **options):
@@ -18,17 +20,28 @@ def timed(function, *args, **options):
     return time.perf_counter() - start, result
 
 
+def median_time(repeats, function, *args, **options):
+    """As `timed`, over repeats on the same data. A long call varies little, and is timed once."""
+    first, result = timed(function, *args, **options)
+    later = [timed(function, *args, **options)[0] for _ in range(repeats - 1 if first < LONG_CALL else 0)]
+    return statistics.median([first, *later]), result
+
+
 def seconds(value):
     return f"{value * 1000:.0f} ms" if value < 1 else f"{value:.3g} s" if value < 1000 else f"{value:,.0f} s"
 
 
 def ratio(value):
-    return f"{value:.1f}x" if value < 20 else f"{value:,.0f}x"
+    return f"{value:.2f}x" if value < 2 else f"{value:.1f}x" if value < 20 else f"{value:,.0f}x"
 
 
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def describe_workloads(workloads):
+    return "\n".join(f"- `{own.__name__}`: {own.__doc__}." for own in dict.fromkeys(workloads))
 
 
 def describe_machine(*packages):
@@ -39,8 +52,10 @@ def describe_machine(*packages):
     return f"{processor}, {usable_cores()} cores, Python {platform.python_version()}, {versions}"
 
 
-def replace_section(page, heading, body):
-    """Rewrite what stands under one second-level heading of a docs page, or add it."""
+def replace_section(page, heading, body, before="Machine"):
+    """Rewrite what stands under one second-level heading of a docs page, or add it before another or last."""
     path, section = DOCS / page, f"## {heading}\n\n{body.strip()}\n\n"
     text, found = re.subn(rf"(?ms)^## {re.escape(heading)}\n.*?(?=^## |\Z)", lambda match: section, path.read_text())
-    path.write_text((text if found else f"{text.rstrip()}\n\n{section}").rstrip() + "\n")
+    if not found:
+        text = re.sub(rf"(?m)^(?=## {re.escape(before)}\n)|\Z", lambda match: section, f"{text.rstrip()}\n\n", count=1)
+    path.write_text(text.rstrip() + "\n")

@@ -49,20 +49,89 @@ def clusters(seed):
     return X, labels
 
 
+def _labels_by_weight(rng, weights, n):
+    return rng.choice(weights.size, size=n, p=weights / weights.sum())
+
+
+def _folds(rng, shape, share, sigma):
+    """Log-normal for a share of the entries, and one for the others."""
+    return rng.lognormal(sigma=sigma, size=shape) ** (rng.random(shape) < share)
+
+
+def _expression(rng, rates, labels):
+    """Poisson counts at each group's rates and each cell's own depth, log-normalised, as CSR.
+
+    A cell's total is drawn and then dealt among the genes, so the time follows the counts and not the zeros.
+    """
+    depths, bands = rng.lognormal(sigma=0.3, size=labels.size), []
+    for group, own in enumerate(rates):
+        totals = rng.poisson(own.sum() * depths[labels == group])
+        genes = np.repeat(np.arange(own.size, dtype=np.int32), rng.multinomial(totals.sum(), own / own.sum()))
+        rng.shuffle(genes)
+        band = sparse.csr_matrix(
+            (np.ones(genes.size, np.float32), genes, np.r_[0, totals.cumsum()]), (totals.size, own.size)
+        ).tocsc()
+        band.sum_duplicates()
+        band.data = np.log1p(10_000.0 * band.data / totals[band.indices]).astype(np.float32)
+        bands.append(band.tocsr())
+    return sparse.vstack(bands, "csr")[labels.argsort(kind="stable").argsort()], labels
+
+
+def _cell_types(rng, weights, n, p):
+    rates = _folds(rng, (weights.size, p), 0.05, 1) * rng.lognormal(-3.5, 1.6, p)
+    return _expression(rng, rates, _labels_by_weight(rng, weights, n))
+
+
 def cells(seed, n=20_000, p=5_000):
     """20,000 x 5,000 log-normalised counts, CSR with 8% stored, twelve groups"""
+    return _cell_types(np.random.default_rng(seed), 1 / np.arange(2, 14), n, p)
+
+
+def atlas(seed, n=200_000, p=1000):
+    """200,000 x 1,000, otherwise as `cells`"""
+    return cells(seed, n, p)
+
+
+def subtypes(seed, n=200_000, p=1000):
+    """as `atlas`, with 200 groups of tens to thousands of cells"""
     rng = np.random.default_rng(seed)
-    weights = 1 / (2 + np.arange(12))
-    labels = rng.choice(12, size=n, p=weights / weights.sum())
-    is_marker = rng.random((12, p)) < 0.05
-    rates = rng.lognormal(size=(12, p)) ** is_marker * rng.lognormal(-3.5, 1.6, p)
+    return _cell_types(rng, rng.lognormal(size=200), n, p)
 
-    def band(own):
-        found = rng.poisson(rates[own] * rng.lognormal(sigma=0.3, size=(own.size, 1)))
-        depth = found.sum(axis=1).clip(1)[:, None]
-        return sparse.csr_matrix(np.log1p(10_000 * found / depth).astype(np.float32))
 
-    return sparse.vstack([band(labels[top : top + 1000]) for top in range(0, n, 1000)], "csr"), labels
+def perturbations(seed, n_groups=2000, p=200, spread=0.5):
+    """about 300,000 x 200, CSR with 40% stored, 2,000 groups of about 130 cells and a control, 0, of 10,000"""
+    rng = np.random.default_rng(seed)
+    rates = rng.lognormal(-0.7, 1.2, p)  # first, so that they are the same for any number of groups
+    sizes = (130 * rng.lognormal(sigma=spread, size=n_groups)).astype(int).clip(10)
+    folds = np.vstack([np.ones(p), _folds(rng, (n_groups, p), 0.02, 0.7)])
+    return _expression(rng, folds * rates, _shuffled_groups(rng, 10_000, *sizes))
+
+
+def proteins(seed, p=8000):
+    """300 x 8,000 normal, four groups, a sixth of the cells missing, at a rate that differs by column"""
+    rng = np.random.default_rng(seed)
+    labels = rng.integers(4, size=300)
+    X = rng.standard_normal((300, p)) + 0.3 * np.outer(labels, np.arange(p) < p // 20)
+    return np.where(rng.random(X.shape) < rng.beta(0.6, 3, p), np.nan, X), labels
+
+
+def cytometry(seed, n=1_000_000):
+    """1,000,000 x 40 normal float32, ten unequal groups, which differ slightly in ten columns"""
+    rng = np.random.default_rng(seed)
+    labels = _labels_by_weight(rng, 1 / np.arange(2, 12), n)
+    X = rng.standard_normal((n, 40), dtype=np.float32)
+    X[:, :10] += 0.02 * rng.standard_normal((10, 10), dtype=np.float32).take(labels, axis=0)
+    return X, labels
+
+
+def discrete(seed, kind, sizes, p):
+    """Binary, 0/1/2 or Poisson columns. One group differs in each, by anything from nothing to very much."""
+    rng = np.random.default_rng(seed)
+    labels = np.repeat(np.arange(len(sizes)), sizes)
+    shifts = (labels[:, None] == rng.integers(len(sizes), size=p)) * rng.uniform(-3, 3, p)
+    if kind == "Poisson":
+        return rng.poisson(np.exp(rng.normal(0.5, 1, p) + shifts / 2)), labels
+    return rng.binomial({"binary": 1, "0/1/2": 2}[kind], 1 / (1 + np.exp(rng.normal(1, 1, p) - shifts))), labels
 
 
 def _altered_paper(change):
@@ -76,11 +145,15 @@ def _altered_paper(change):
 # Shapes and kinds of data on which a fast path could fall off a cliff.
 AWKWARD = {
     "40 x 500,000": lambda seed: shifted(seed, (20, 20), 500_000),
-    "1,000,000 x 20": lambda seed: shifted(seed, (500_000, 500_000), 20),
     "500 groups, 9,966 x 600": lambda seed: shifted(seed, np.arange(500) % 21 + 10, 600, shift=3),
     "float32": _altered_paper(lambda X, rng: X.astype(np.float32)),
     "F order": _altered_paper(lambda X, rng: np.asfortranarray(X)),
     "sorted columns": _altered_paper(lambda X, rng: np.sort(X, axis=0)),
     "1% outliers near 1e300": _altered_paper(lambda X, rng: np.where(rng.random(X.shape) < 0.01, X * 1e300, X)),
     "10% missing cells": _altered_paper(lambda X, rng: np.where(rng.random(X.shape) < 0.1, np.nan, X)),
+}
+
+LONG = {
+    "1,000,000 x 20, equal groups": lambda seed: shifted(seed, (500_000, 500_000), 20),
+    "1,000,000 x 20, groups of 631,579 and 368,421": lambda seed: shifted(seed, (631_579, 368_421), 20),
 }
