@@ -1,9 +1,13 @@
+import math
+
+import anndata
 import numpy as np
 import pytest
 from scipy import sparse
 
 import gpuks
-from tests.data import assert_close_pvalues, awkward_columns, labels_for
+from tests.data import assert_close_pvalues, awkward_columns, labels_for, shared
+from tests.reference import two_group_log_tail
 
 RNG = np.random.default_rng(0)
 LABELS = np.array(list("abcd"))[labels_for(RNG, 80, 4)]
@@ -60,3 +64,28 @@ def test_long_columns_get_a_bound_that_uses_their_zeros():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         gpuks.markers(X, LABELS, **options)
+
+
+def test_each_group_reports_its_present_cells():
+    result = gpuks.markers(X, LABELS, reference="c", nan_policy="omit")
+    assert result.n_present.tolist() == [(X == X)[group == LABELS].sum(axis=0).tolist() for group in "abd"]
+
+
+def test_each_perturbation_gets_the_two_group_test_against_the_control():
+    cells = anndata.read_h5ad(shared("data/perturb/H1-VCC-2025-training.h5ad"))
+    counts, targets = sparse.csr_array(cells.X).toarray(), cells.obs["target_gene"].to_numpy()
+    result = gpuks.markers(cells, "target_gene", reference="non-targeting")
+    assert result.groups.size == 5
+    assert set(result.method.ravel()) == {"exact"}
+    for line, group in enumerate(result.groups):
+        rows = np.isin(targets, [group, "non-targeting"])
+        expected = gpuks.screen(counts[rows], targets[rows])
+        np.testing.assert_array_equal(result.statistic[line], expected.statistic)
+        for name in ("pvalue", "log10_pvalue", "adjusted_pvalue"):
+            assert_close_pvalues(getattr(result, name)[line], getattr(expected, name), name)
+        for j in np.argsort(expected.pvalue)[[0, 5, 50, 500]]:
+            n1, n2 = expected.group_sizes.tolist()
+            ends = np.unique(counts[rows, j], return_counts=True)[1].cumsum()
+            counted = two_group_log_tail(n1, n2, round(expected.statistic[j] * n1 * n2), ends)
+            assert math.log(result.pvalue[line, j]) == pytest.approx(counted, abs=1e-9)
+    assert result.statistic[result.groups == "TMSB4X", cells.var_names.get_loc("TMSB4X")] == 1

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import gpuks
+from bench import looseness, workloads
 from tests import reference
 from tests.data import golub, labels_for, shared
 
@@ -94,6 +95,38 @@ def test_the_bound_lies_above_the_exact_value_and_near_it(kind, sizes):
     exact, bound = (gpuks.ks_test(X, labels, method=method).log10_pvalue for method in ("exact", "bound"))
     assert (bound >= exact).all()
     assert np.median(bound - exact) < 1
+
+
+@pytest.mark.parametrize("kind", ["binary", "0/1/2", "Poisson"])
+@pytest.mark.parametrize("sizes", [(40, 90, 120), (60, 60, 60), (6, 180, 260), (2, 300, 300)])
+def test_on_few_values_the_bound_is_near_the_exact_value_even_beside_a_tiny_group(kind, sizes):
+    exact, factor = looseness.excess(gpuks.ks_test, *workloads.discrete(1, kind, sizes, 200))
+    small = factor[exact < -3]
+    assert small.size >= 10
+    assert 1 <= np.median(small) <= 1.5
+    assert small.max() <= 4
+
+
+@pytest.mark.filterwarnings("ignore:group 0")
+def test_a_tiny_group_does_not_hide_a_binary_column():
+    labels = np.repeat(np.arange(3), [3, 300, 300])
+    X = np.random.default_rng(9).random((603, 10_000)) < 0.45
+    X[:, 0] = np.arange(603) >= 333
+    result, exact = gpuks.screen(X, labels), gpuks.ks_test(X[:, 0], labels, method="exact").pvalue[0]
+    assert exact <= result.pvalue[0] < 1.5 * exact < 1e-60
+    assert result.selected.tolist() == [0]
+
+
+@pytest.mark.parametrize("sizes", [(20, 40, 60) * 6, (20_000, 9000, 5000)], ids=["many groups", "long"])
+def test_halved_paths_give_the_tail_of_plain_shuffles(sizes):
+    """A binary column's null is one multivariate hypergeometric draw."""
+    rng, labels = np.random.default_rng(10), np.repeat(np.arange(len(sizes)), sizes)
+    X, sizes = rng.random((labels.size, 30)) < np.linspace(0.03, 0.97, 30), np.bincount(labels)
+    result = gpuks.ks_test(X, labels, method="permutation")
+    gaps = [np.ptp(rng.multivariate_hypergeometric(sizes, ones, 8000) / sizes, axis=1) for ones in X.sum(axis=0)]
+    expected = np.mean(gaps >= result.statistic[:, None] - 1e-12, axis=1)
+    error = np.sqrt(expected * (1 - expected) * (expected / 400 + 2 / 8000)) + 1e-3
+    assert (np.abs(result.pvalue - expected) < 4 * error).all()
 
 
 def test_auto_continues_below_the_permutation_floor():
