@@ -55,16 +55,14 @@ class Case(NamedTuple):
 
 
 _maxt = partial(gpuks.screen, correction="maxt", n_permutations=4999)
-_LONG = workloads.AWKWARD["1,000,000 x 20"]
+_LONG = workloads.LONG["1,000,000 x 20, groups of 631,579 and 368,421"]
 CASES = [
     *(
         Case(own.__name__, own, gpuks.ks_statistic, None)
         for own in (workloads.paper, workloads.counts, workloads.clusters)
     ),
-    *(
-        Case(name, workloads.AWKWARD[name], gpuks.ks_statistic, None)
-        for name in ("float32", "40 x 500,000", "1,000,000 x 20")
-    ),
+    *(Case(name, workloads.AWKWARD[name], gpuks.ks_statistic, None) for name in ("float32", "40 x 500,000")),
+    Case("1,000,000 x 20", _LONG, gpuks.ks_statistic, None),
     *(
         Case(f"{own.__name__}, ks_test", own, gpuks.ks_test, "pvalue")
         for own in (workloads.unequal, workloads.clusters)

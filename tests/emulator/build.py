@@ -23,6 +23,8 @@ KERNEL_FLAGS = [
     "-fno-gnu-unique",
     "-w",
 ]
+# Several times as fast, and blind to bad accesses and races.
+UNCHECKED_FLAGS = ["-O2", "-fno-gnu-unique", "-w"]
 KERNEL = re.compile(r"__global__\s+void\s+__launch_bounds__\((\w+).*\)\s+(\w+)")
 
 
