@@ -1,5 +1,6 @@
 """The tables that scanpy keeps for markers, made a few groups at a time so that nothing large exists twice."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,16 @@ TESTS_AT_ONCE = 1 << 18
 _DTYPES = {"scores": "float32", "logfoldchanges": "float32", "pvals": "float64", "pvals_adj": "float64"}
 
 
+def field_names(labels: np.ndarray) -> list[str]:
+    """The tables are record arrays, whose fields need distinct names."""
+    names = [str(label) for label in labels]
+    if "" in names:
+        raise ValueError("a group's label is empty, and scanpy's tables need a name for each group; rename it")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"several labels read {repeated[0]!r} as text, which names scanpy's tables; rename them")
+    return names
+
+
 class Tables:
     """Its arrays have a line for each group."""
 
@@ -31,8 +42,9 @@ class Tables:
         self._fields = [names[code] for code in contrasts.tested]
 
     def look_like_counts(self) -> bool:
-        """Whether every group's sum is a whole number, and some values are above one."""
-        return all((line % 1 == 0).all() for line in self._sums) and bool((self._sums > self._non_zeros).any())
+        """Whether every group's sums are whole numbers, none negative, and some values are above one."""
+        whole = all(((line >= 0) & (line == np.floor(line))).all() for line in self._sums)
+        return whole and bool((self._sums > self._non_zeros).any())
 
     def _means(self, totals: np.ndarray, whole: tuple[Any, Any], codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of these groups, and of what they are set against. `whole` holds the totals and sizes over all groups."""

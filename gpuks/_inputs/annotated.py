@@ -25,21 +25,31 @@ def _has_cluster() -> bool:
     return sys.modules["dask"].config.get("scheduler", None) in ("dask.distributed", "distributed")
 
 
-def values_of(adata: Any, raw: bool = False) -> Any:
-    """`adata.X` or `adata.raw.X` as `read_matrix` and `take_columns` accept it, without reading it.
+def is_lazy(adata: Any) -> bool:
+    """Whether it comes from `read_lazy`."""
+    return not is_instance(adata.obs, "pandas", "DataFrame")
+
+
+def values_of(adata: Any, raw: bool = False, layer: str | None = None) -> Any:
+    """`adata.X`, `adata.raw.X` or a layer as `read_matrix` and `take_columns` accept it, without reading it.
 
     anndata loads a view's part of a file whenever X is asked for. For `read_lazy`, it gives Dask arrays in
     chunks of rows, all of which a local scheduler would hold at once to form the columns.
     """
+
+    def chosen(own: Any) -> Any:
+        if layer is not None:
+            return own.layers[layer]
+        return own.raw.X if raw else own.X
+
     # anndata has no public name for a view's parent, nor for its place in it.
-    parent = adata._adata_ref if adata.is_view else adata
-    whole = parent.raw.X if raw else parent.X
-    is_lazy = is_instance(whole, "dask.array", "Array") and not is_instance(adata.obs, "pandas", "DataFrame")
-    stored = open_lazy(whole) if is_lazy and 0 not in whole.shape and not _has_cluster() else as_stored(whole)
+    whole = chosen(adata._adata_ref if adata.is_view else adata)
+    in_chunks = is_instance(whole, "dask.array", "Array") and is_lazy(adata)
+    stored = open_lazy(whole) if in_chunks and 0 not in whole.shape and not _has_cluster() else as_stored(whole)
     if stored is None:
-        return adata.raw.X if raw else adata.X
+        return chosen(adata)
     if not adata.is_view:
-        return stored if is_lazy else whole
+        return stored if in_chunks else whole
     rows, columns = np.arange(stored.shape[0]), np.arange(stored.shape[1])
     return View(stored, rows[adata._oidx].ravel(), columns if raw else columns[adata._vidx].ravel())
 

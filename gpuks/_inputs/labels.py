@@ -69,7 +69,7 @@ def _is_categorical(labels: Any) -> bool:
     return hasattr(getattr(labels, "dtype", None), "categories") and hasattr(labels.dtype, "ordered")
 
 
-def _as_plain_labels(labels: Any) -> Any:
+def as_plain_labels(labels: Any) -> Any:
     """Lazy columns are read, and categories in an order of their own become those of pandas."""
     if is_instance(labels, "xarray", "DataArray"):
         values = labels.compute().data
@@ -89,7 +89,7 @@ def _as_plain_labels(labels: Any) -> Any:
 
 def factorize(labels: Any) -> tuple[np.ndarray, np.ndarray]:
     """A code for each row, -1 where the label is missing, and the labels in use: sorted, or in category order."""
-    labels = _as_plain_labels(labels)
+    labels = as_plain_labels(labels)
     if (
         labels is None
         or isinstance(labels, str | bytes | Mapping | Set)
@@ -126,7 +126,7 @@ def _looks_continuous(distinct: np.ndarray, n_rows: int) -> bool:
 
 def read_labels(labels: Any, n_rows: int, allow_missing: bool) -> tuple[Groups, np.ndarray]:
     """The group code of each row, and the label of each code."""
-    labels = _as_plain_labels(labels)
+    labels = as_plain_labels(labels)
     codes, distinct = factorize(labels)
     if codes.size != n_rows:
         raise ValueError(

@@ -30,7 +30,8 @@ def only_columns(matrix: Matrix, mask: np.ndarray) -> Matrix:
     def slabs(budget: int) -> Iterator[Slab]:
         for slab in matrix.slabs(budget):
             own = mask[slab.start : slab.start + slab.values.shape[1]]
-            yield from _picked(slab, own, int(mask[: slab.start].sum()), budget)
+            if own.any():
+                yield from _picked(slab, own, int(mask[: slab.start].sum()), budget)
 
     return replace(
         matrix,
