@@ -79,6 +79,12 @@ class KSResult(Result):
     def _ranking(self) -> np.ndarray:
         return rank(evidence(self.log10_pvalue) if self._compare == "rest" else self.statistic)
 
+    def _contrasted_group(self, column: int) -> int | None:
+        """The place in `groups` of the one that this column's test sets against the rest, if it does."""
+        groups = self.groups.tolist()
+        named = [groups.index(side) for side in self.pair[column].tolist() if side in groups]
+        return named[0] if len(named) == 1 else None
+
     def _leaders(self) -> tuple[str, np.ndarray]:
         """A heading, and the columns in the order in which they are printed."""
         return (

@@ -16,7 +16,7 @@ from gpuks._groups import Contrasts
 from gpuks._options import BackendName, Labels, MarkerCorrection, MatrixLike, Method, NanPolicy, Seed, check_choice
 from gpuks._public import public
 from gpuks._selection import corrections
-from gpuks._selection.rules import rank
+from gpuks._selection.rules import evidence, rank
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,10 +40,11 @@ class _MethodNames:
 
 
 def _categorical(names: np.ndarray, places: np.ndarray) -> "pd.Categorical":
-    """Names may repeat."""
+    """Names may repeat, or be missing."""
     import pandas as pd
 
-    codes, distinct = pd.factorize(names)
+    # Where all names are text, pandas compares them only up to a null character. The None prevents that.
+    codes, distinct = pd.factorize(np.append(names, [None]) if names.dtype.kind in "OU" else names)
     return pd.Categorical.from_codes(codes.astype(np.int32)[places].ravel(), pd.Index(distinct, tupleize_cols=False))
 
 
@@ -92,6 +93,19 @@ class MarkersResult(Result):
     def _order(self, line: int) -> np.ndarray:
         """A group's columns, from the one in which it is highest to that in which it is lowest."""
         return rank(self.sign[line] * self.statistic[line])
+
+    def _kept(self, lines: Any, alpha: float) -> np.ndarray:
+        return corrections.snap_to_level(self.adjusted_pvalue[lines], alpha) <= alpha
+
+    def _leaders(self, line: int, alpha: float) -> np.ndarray:
+        """A group's columns by falling statistic, the kept ones first. Against the rest, its higher ones lead."""
+        lower = (self.sign[line] <= 0) & (self.reference is None)
+        statistic = self.statistic[line]
+        return np.lexsort((-statistic, lower, np.isnan(statistic), ~self._kept(line, alpha)))
+
+    def _clearest_lines(self, count: int) -> np.ndarray:
+        """So many groups with the smallest p-values, in their own order."""
+        return np.sort(rank(evidence(np.fmin.reduce(self.log10_pvalue, axis=1)))[:count])
 
     def _rows(self, lines: np.ndarray, columns: np.ndarray, places: Any) -> "pd.DataFrame":
         """`places` picks from an array what `lines` and `columns` do, which broadcast together."""

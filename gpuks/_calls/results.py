@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 SHOWN = 5
 NOTEBOOK_ROWS = 10
+# Control characters, line separators, the marks that reverse the direction of text, and lone surrogates.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 class Result:
@@ -39,19 +41,17 @@ class Result:
         return None
 
     def _repr_html_(self) -> str:
-        summary, table = f"<pre>{html.escape(str(self))}</pre>", self._leading_rows()
-        if table is None:
-            return summary
-        return summary + table.map(lambda cell: f"{cell:.3g}" if isinstance(cell, float) else shown(cell)).to_html(
-            index=False
-        )
+        content, table = f"<pre>{html.escape(str(self))}</pre>", self._leading_rows()
+        if table is not None:
+            cells = table.astype(object).map(lambda cell: f"{cell:.3g}" if isinstance(cell, float) else shown(cell))
+            content += cells.to_html(index=False)
+        # The classes keep MathJax from reading names with dollar signs as formulas.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
 
 
 def shown(name: object) -> str:
-    """A name on one line, without the characters by which it could drive a terminal."""
-    return re.sub(
-        r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]", lambda found: ascii(found[0])[1:-1], str(name)
-    )
+    """A name on one line, with the characters by which it could drive a terminal spelled as Python spells them."""
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(name))
 
 
 def describe_groups(groups: np.ndarray, sizes: np.ndarray) -> str:

@@ -1,6 +1,7 @@
 """Warns where a small group sets the null of the pairwise statistic, and so hides what the others would show."""
 
 import difflib
+import re
 
 import numpy as np
 
@@ -11,6 +12,7 @@ ENOUGH_ROWS = 400
 LIKENESS = 0.7
 TYPO_RATIO = 15
 NAMED_GROUPS = 3
+_NUMBER = re.compile(r"\d+")
 
 
 def _plain(label: str) -> str:
@@ -18,13 +20,16 @@ def _plain(label: str) -> str:
 
 
 def _likely_meant(label: object, size: int, groups: list[object], sizes: np.ndarray) -> object | None:
-    larger = {_plain(own): own for own, rows in zip(groups, sizes, strict=True) if isinstance(own, str) and rows > size}
+    """Labels that differ only in their numbers, like those of clusters, are no typos of each other."""
     if not isinstance(label, str):
         return None
-    if _plain(label) in larger:
-        return larger[_plain(label)]
-    common = [name for name, own in larger.items() if sizes[groups.index(own)] >= TYPO_RATIO * size]
-    return next((larger[name] for name in difflib.get_close_matches(_plain(label), common, 1, LIKENESS)), None)
+    plain = _plain(label)
+    larger = {_plain(own): code for code, own in enumerate(groups) if isinstance(own, str) and sizes[code] > size}
+    if plain in larger:
+        return groups[larger[plain]]
+    stem = _NUMBER.sub("0", plain)
+    common = [own for own, code in larger.items() if sizes[code] >= TYPO_RATIO * size and _NUMBER.sub("0", own) != stem]
+    return next((groups[larger[own]] for own in difflib.get_close_matches(plain, common, 1, LIKENESS)), None)
 
 
 def why_imbalanced(labels: np.ndarray, sizes: np.ndarray) -> str | None:
