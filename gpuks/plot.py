@@ -1,54 +1,31 @@
 """Pictures of a screen. Each function takes matplotlib axes, or makes them, and returns them."""
 
 import numbers
-import re
 from typing import Any
 
 import numpy as np
 
-from gpuks._calls.ks_test import KSResult
-from gpuks._calls.screen import screen
+from gpuks._calibration.methods import Calibration
+from gpuks._calls.ks_test import KSResult, job_for_test
+from gpuks._calls.markers import MarkersResult
+from gpuks._engine.group_job import GroupJob
+from gpuks._engine.scan import scan
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
+from gpuks._inputs.matrix import read_matrix
 from gpuks._inputs.take import as_two_dimensional, take_columns, to_dense_floats
-from gpuks._options import check_count
-from gpuks._selection.rules import rank
+from gpuks._options import Compare, check_choice, check_count
+from gpuks._plots.axes import new_axes
+from gpuks._plots.dots import choose_grid, draw_dots
+from gpuks._plots.ecdfs import Comparison, draw_ecdfs
+from gpuks._plots.overview import count_pvalues, draw_pvalues, draw_ranking
+from gpuks._selection.rules import evidence, rank
 
-__all__ = ["ecdf", "pvalues", "ranking"]
+__all__ = ["ecdf", "markers", "pvalues", "ranking"]
 
-# With more groups, only the two that attain the statistic get a colour and a legend entry.
-_COLOURED_GROUPS = 8
-_LONGEST_NAME = 32
-_NAMED_FEATURES = 40
-_KEPT, _DROPPED = "tab:blue", "silver"
-# Names are never read as mathtext or TeX.
-_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-
-
-def _new_axes(count: int = 1) -> np.ndarray:
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError('plots need matplotlib; in a clone of gpuks, run `pip install ".[plot]"`') from error
-    across = min(count, 3)
-    down = -(-count // across)
-    size = (4.4 * across, 3.4 * down) if count > 1 else None
-    axes = plt.subplots(down, across, squeeze=False, layout="constrained", figsize=size)[1].ravel()
-    for spare in axes[count:]:
-        spare.remove()
-    return axes[:count]
-
-
-def _short(name: Any) -> str:
-    text = re.sub(r"[\x00-\x1f\x7f]", " ", str(name))
-    return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
-
-
-def _legend(ax: Any, handles: list[Any], names: list[str], **options: Any) -> None:
-    """Texts are set afterwards, since a legend would drop a name that starts with an underscore."""
-    legend = ax.legend(handles, ["."] * len(names), fontsize="small", framealpha=0.85, **options)
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=name, **_PLAIN)
+# The defaults of `ks_test` and `screen`.
+_CALIBRATION = Calibration("auto", n_permutations=9999, seed=0)
+_LEVEL = 0.05
 
 
 def _column_number(names: list[Any], feature: Any) -> int:
@@ -59,53 +36,21 @@ def _column_number(names: list[Any], feature: Any) -> int:
     raise ValueError(f"X has no feature {feature!r}; pass a column's name or number")
 
 
-def _draw_ecdfs(ax: Any, values: np.ndarray, study: Study, name: Any, gap: KSResult) -> None:
-    codes, finite = study.groups.codes, values[np.isfinite(values)]
-    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
-    margin = 0.04 * (high - low) or 0.5
-    # Infinite values sit just outside the axes.
-    low, high, few = low - margin, high + margin, study.groups.count <= _COLOURED_GROUPS
-    pair = [] if np.isnan(gap.statistic[0]) else gap.pair[0].tolist()
-    location, heights, handles, names, others = float(gap.location[0]), [], [], [], []
-    for code, label in enumerate(study.labels):
-        own = np.sort(values[(codes == code) & (values == values)])
-        if own.size == 0:
-            continue
-        distinct, counts = np.unique(own, return_counts=True)
-        x = np.r_[low - margin, np.clip(distinct, low - margin, high + margin), high + margin]
-        style = {"color": "0.8", "linewidth": 0.7, "zorder": 1}
-        if few or code in pair:
-            style = {
-                "color": f"C{code if few else pair.index(code)}",
-                "linewidth": 2 if code in pair else 1.1,
-            }
-        (line,) = ax.step(x, np.r_[0, counts.cumsum() / own.size, 1], where="post", **style)
-        if few or code in pair:
-            handles.append(line)
-            names.append(f"{_short(label)} ({own.size:,})")
-        else:
-            others.append(line)
-        if code in pair:
-            heights.append(np.searchsorted(own, location, "right") / own.size)
-    if others:
-        handles.append(others[0])
-        names.append(f"{len(others):,} other groups")
-    if pair:
-        ax.plot(
-            [np.clip(location, low, high)] * 2,
-            heights,
-            "k:",
-            marker="o",
-            markersize=4,
-            zorder=4,
-            clip_on=False,
-        )
-    ax.set_title(f"{_short(name)}: gap {gap.statistic[0]:.3g}" if pair else _short(name), **_PLAIN)
-    ax.set(xlim=(low, high), ylim=(-0.03, 1.03), xlabel="value", ylabel="share at or below")
-    _legend(ax, handles, names, loc="lower right")
+def _leading_column(study: Study, against_rest: bool) -> int:
+    if not against_rest:
+        return int(rank(study.run(GroupJob(study.groups, None)).record.statistic)[0])
+    found = study.run(job_for_test(study.groups, _CALIBRATION, "rest")).pvalues
+    assert found is not None
+    return int(rank(evidence(found.log10_pvalue().ravel()))[0])
 
 
-def ecdf(X: Any, labels: Any, features: Any = None, *, ax: Any = None) -> Any:
+def _clearest_group(study: Study, values: np.ndarray) -> int:
+    """The rest has the highest code of a pair."""
+    job = job_for_test(study.groups, _CALIBRATION, "rest")
+    return int(scan(read_matrix(values), job, study.settings).record.pair.min())
+
+
+def ecdf(X: Any, labels: Any, features: Any = None, *, compare: Compare = "pairs", ax: Any = None) -> Any:
     """Draw each group's ECDF, with the largest gap marked. Missing cells and labels are left out.
 
     Parameters
@@ -113,29 +58,34 @@ def ecdf(X: Any, labels: Any, features: Any = None, *, ax: Any = None) -> Any:
     X, labels
         As in `ks_statistic`.
     features : name or number of a column, or a list of them, optional
-        By default the column with the largest statistic.
+        By default the column that ranks first.
+    compare : {"pairs", "rest"}
+        "rest" draws the one group that `ks_test` reports under that option, against all other rows.
     ax : Axes, or one for each of a list of features, optional
 
     Returns
     -------
     Axes, or an array of them for a list of features
     """
+    check_choice("compare", compare, Compare)
     study = Study(X, labels, Settings(nan_policy="omit"))
-    codes = np.ma.masked_equal(study.groups.codes, study.groups.count)
+    against_rest = compare == "rest" and study.groups.count > 2
     names = study.matrix.feature_names.tolist()
     several = hasattr(features, "__len__") and not isinstance(features, str | tuple)
     if features is None:
-        columns = screen(X, codes, top_k=1, nan_policy="omit").ranking[:1].tolist()
+        columns = [_leading_column(study, against_rest)]
     else:
         columns = [_column_number(names, feature) for feature in (features if several else [features])]
     if not columns:
         raise ValueError("features is empty; name at least one column to draw")
-    axes = _new_axes(len(columns)) if ax is None else np.ravel(ax)
+    axes = new_axes(len(columns)) if ax is None else np.ravel(ax)
     if axes.size != len(columns):
         raise ValueError(f"{len(columns)} features need as many axes; got {axes.size}")
     values = to_dense_floats(take_columns(as_two_dimensional(X), np.array(columns)))
+    everyone = Comparison(study.groups, list(study.labels))
     for own, column, j in zip(axes, values.T, columns, strict=True):
-        _draw_ecdfs(own, column, study, names[j], screen(column, codes, top_k=1, nan_policy="omit"))
+        comparison = everyone.contrast(_clearest_group(study, column)) if against_rest else everyone
+        draw_ecdfs(own, column, names[j], comparison)
     return axes if several else axes[0]
 
 
@@ -144,6 +94,7 @@ def ranking(result: KSResult, *, top: int | None = None, ax: Any = None) -> Any:
 
     Up to 40 columns are drawn as named bars, and more as a curve over their ranks. Under a p-value rule
     the cut-off shown is the smallest kept statistic; with ties, a column above it may not be kept.
+    Under compare="rest" the p-values are drawn, since they give the ranking, and each bar names its group.
 
     Parameters
     ----------
@@ -152,34 +103,18 @@ def ranking(result: KSResult, *, top: int | None = None, ax: Any = None) -> Any:
         Draw only this many columns.
     ax : Axes, optional
     """
-    ax = _new_axes()[0] if ax is None else ax
-    order = rank(result.statistic)[: np.count_nonzero(result.statistic >= 0)]
-    order = order[: None if top is None else check_count("top", top)]
-    selected = getattr(result, "selected", np.empty(0, int))
-    cutoff = getattr(result, "threshold", None)
-    if cutoff is None and selected.size:
-        cutoff = result.statistic[selected].min()
-    statistic, kept, places = result.statistic[order], np.isin(order, selected), np.arange(1, order.size + 1)
-    if order.size <= _NAMED_FEATURES:
-        ax.barh(places, statistic, color=np.where(kept, _KEPT, _DROPPED))
-        ax.set_yticks(places, [_short(name) for name in result.feature_names[order]], fontsize="small", **_PLAIN)
-        ax.set(xlabel="statistic", ylim=(order.size + 0.7, 0.3))
-        mark = ax.axvline
-    else:
-        ax.scatter(places, statistic, s=6, c=np.where(kept, _KEPT, _DROPPED), linewidths=0, rasterized=True)
-        ax.set(xscale="log", xlabel="rank", ylabel="statistic", ylim=(0, None))
-        mark = ax.axhline
-    if cutoff is not None:
-        _legend(ax, [mark(cutoff, color="k", linestyle="--", linewidth=1)], [f"cut-off {cutoff:.3g}"])
-    total = result.statistic.size
-    ax.set_title(
-        f"{selected.size:,} of {total:,} features kept" if hasattr(result, "selected") else f"{total:,} features"
-    )
+    if not isinstance(result, KSResult):
+        raise TypeError(f"ranking draws the result of ks_test or screen, not {type(result).__name__}")
+    top = None if top is None else check_count("top", top)
+    ax = new_axes()[0] if ax is None else ax
+    draw_ranking(ax, result, top)
     return ax
 
 
 def pvalues(result: Any, *, bins: int = 20, ax: Any = None) -> Any:
     """Draw the histogram of the p-values, with the height that it would have if they were uniform.
+
+    Tests with no gap at all, such as those of constant columns, are left out, and the title counts them.
 
     Parameters
     ----------
@@ -187,11 +122,33 @@ def pvalues(result: Any, *, bins: int = 20, ax: Any = None) -> Any:
     bins : int
     ax : Axes, optional
     """
-    values = result.pvalue[result.pvalue >= 0]
-    if values.size == 0:
+    counts, without_gap = count_pvalues(result, check_count("bins", bins))
+    if not counts.any() and not without_gap:
         raise ValueError("the result has no p-values; a threshold and top_k skip them")
-    ax = _new_axes()[0] if ax is None else ax
-    ax.hist(values, check_count("bins", bins), range=(0, 1), color=_KEPT, edgecolor="white")
-    _legend(ax, [ax.axhline(values.size / bins, color="k", linestyle="--", linewidth=1)], ["uniform"])
-    ax.set(xlim=(0, 1), xlabel="p-value", ylabel="tests", title="P-values")
+    ax = new_axes()[0] if ax is None else ax
+    draw_pvalues(ax, counts, without_gap)
+    return ax
+
+
+def markers(result: MarkersResult, *, top: int | None = None, ax: Any = None) -> Any:
+    """Draw a dot for each group and top marker: its colour is the signed statistic, and its size the evidence.
+
+    A group's top markers are those with the largest statistics, first among the columns with an adjusted
+    p-value of at most 0.05. Against the rest, those in which the group is higher lead. Of more than 30
+    groups, the 30 with the smallest p-values are drawn.
+
+    Parameters
+    ----------
+    result : MarkersResult
+    top : int, optional
+        The number of markers for each group. By default up to five, and fewer where the groups are many.
+    ax : Axes, optional
+    """
+    if not isinstance(result, MarkersResult):
+        raise TypeError(f"plot.markers draws the result of gpuks.markers, not {type(result).__name__}")
+    grid = choose_grid(result, None if top is None else check_count("top", top), _LEVEL)
+    if grid.columns.size == 0:
+        raise ValueError("the result has no markers to draw: no column has a gap between the groups")
+    ax = new_axes(size=grid.inches)[0] if ax is None else ax
+    draw_dots(ax, result, grid)
     return ax

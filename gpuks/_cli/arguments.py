@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 import gpuks
-from gpuks._options import BackendName, Correction, MarkerCorrection, Method, NanPolicy
+from gpuks._options import BackendName, Compare, Correction, MarkerCorrection, Method, NanPolicy
 
 _SCREEN_EXAMPLES = """examples:
   gpuks screen data.csv --label-column group
@@ -98,6 +98,13 @@ def _add_level(add: Any, corrections: tuple[str, ...]) -> None:
 
 def _add_screen_rule(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("selection").add_argument
+    add(
+        "--compare",
+        choices=get_args(Compare),
+        default="pairs",
+        help="pairs, the default, takes the largest gap between any two groups; rest tests each group against all "
+        "other samples and ranks by p-value, which keeps its power beside small groups",
+    )
     _add_level(add, get_args(Correction))
     add(
         "--threshold",
@@ -106,7 +113,7 @@ def _add_screen_rule(parser: argparse.ArgumentParser) -> None:
         help="keep statistics above this number, without p-values. With dkw, the number is the gap that by the "
         "Dvoretzky-Kiefer-Wolfowitz inequality any feature reaches by chance with probability at most ALPHA",
     )
-    add("--top-k", metavar="K", type=int, help="keep the K largest statistics")
+    add("--top-k", metavar="K", type=int, help="keep the K features that rank first")
     add("--label-error", metavar="SHARE", type=float, default=0.0, help="widen dkw for mislabelled samples")
     add(
         "--stability",
@@ -135,7 +142,12 @@ def _add_computing_and_output(parser: argparse.ArgumentParser) -> None:
     )
     add("--reduced", metavar="FILE", help="the kept features' values, samples in rows")
     add("--plot", metavar="FILE", help="one page of plots: .png, .pdf or .svg")
-    add("--show", metavar="N", type=int, default=10, help="how many top features to print (default: 10)")
+    add(
+        "--show",
+        metavar="N",
+        type=int,
+        help="how many top features to print (default: 10); for markers, of every group (default: a screenful in all)",
+    )
 
 
 def make_parser() -> argparse.ArgumentParser:

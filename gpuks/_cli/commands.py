@@ -2,23 +2,25 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import gpuks
-from gpuks._cli import output, page
+from gpuks._calls.results import shown
+from gpuks._cli import listing, output, page
 from gpuks._cli.files.dataset import Dataset, Request
 from gpuks._cli.files.formats import Reading
 from gpuks._cli.files.load import input_paths, load
-from gpuks._cli.wording import SMALLEST_FLOAT, in_flags, log10_adjusted, printable, pvalue_text
+from gpuks._cli.wording import in_flags
 from gpuks._engine.settings import Settings
 from gpuks._inputs.labels import object_array
 from gpuks._inputs.matrix import read_matrix
-from gpuks._inputs.take import row_bands, take_columns
+from gpuks._inputs.take import row_bands
 from gpuks._limits import MAX_BOOTSTRAPS
 from gpuks._options import check_count, check_fraction
 from gpuks._selection.corrections import snap_to_level
@@ -35,10 +37,9 @@ _COMPUTING = (
     "max_memory",
     "progress",
 )
-_RULE = ("alpha", "threshold", "top_k", "label_error")
+_RULE = ("alpha", "threshold", "top_k", "label_error", "compare")
 REDUCED_CELLS_AT_ONCE = 1 << 18
-PLOTTED_FEATURES = 3
-PLOTTED_MARKERS = 8
+TESTS_AT_ONCE = 1 << 17
 
 
 def _demo_dataset() -> Dataset:
@@ -73,24 +74,20 @@ def _prepare(args: Namespace) -> tuple[Dataset, Any]:
     request = None if args.command == "demo" else _request(args)
     outputs = {"-o": args.output, "--reduced": args.reduced, "--plot": args.plot}
     output.check_outputs(outputs, [] if request is None else input_paths(request))
-    check_count("--show", args.show, least=0)
+    if args.show is not None:
+        check_count("--show", args.show, least=0)
     if args.plot is not None:
         page.check_can_plot()
     dataset = _demo_dataset() if request is None else load(request)
     return dataset, replace(read_matrix(dataset.X), names=object_array(dataset.feature_names))
 
 
-def _feature_frame(dataset: Dataset, columns: np.ndarray, values: np.ndarray) -> pd.DataFrame:
-    names = [dataset.feature_names[j] for j in columns]
-    return pd.DataFrame(values.astype(values.dtype.newbyteorder("="), copy=False), columns=names)
-
-
 def _reduced(dataset: Dataset, kept: np.ndarray, budget: int) -> Iterator[pd.DataFrame]:
-    top = 0
+    top, names = 0, [dataset.feature_names[j] for j in kept]
     for values in row_bands(dataset.X, kept, REDUCED_CELLS_AT_ONCE, budget):
         if values.dtype == np.float64 and (np.abs(values) < 1e15).all() and (values == values.round()).all():
             values = values.astype(np.int64)  # counts stay counts
-        frame = _feature_frame(dataset, kept, values)
+        frame = pd.DataFrame(values.astype(values.dtype.newbyteorder("="), copy=False), columns=names)
         if dataset.sample_names is not None:
             frame.insert(0, "sample", dataset.sample_names[top : top + len(values)], allow_duplicates=True)
         top += len(values)
@@ -100,67 +97,53 @@ def _reduced(dataset: Dataset, kept: np.ndarray, budget: int) -> Iterator[pd.Dat
 def _finish(
     args: Namespace,
     dataset: Dataset,
-    result: Any,
-    table: pd.DataFrame,
+    table: Iterable[pd.DataFrame],
     kept: np.ndarray,
-    plotted: np.ndarray,
+    draw: Callable[[Path], None],
     text: list[str],
 ) -> None:
-    def draw(path: Any) -> None:
-        values = take_columns(dataset.X, plotted)
-        values = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
-        page.write_page(path, _feature_frame(dataset, plotted, values), dataset.labels, result)
-
     budget = Settings(max_memory=args.max_memory).memory_budget()
     output.write_all(
         [
-            (args.output, lambda path: output.write_frames([table], path)),
+            (args.output, lambda path: output.write_frames(table, path)),
             (args.reduced, lambda path: output.write_frames(_reduced(dataset, kept, budget), path)),
             (args.plot, draw),
         ]
     )
     piped = output.STANDARD_OUTPUT in (args.output, args.reduced)
-    print(*map(printable, [*dataset.report, "", *text]), sep="\n", file=sys.stderr if piped else sys.stdout)
-
-
-def _shown(table: pd.DataFrame, columns: list[str], result: Any, correction: str) -> list[str]:
-    """A few rows of the result's frame, for the terminal. P-values that underflow are shown from their logarithms."""
-    if table.empty:
-        return []
-    shown = table[[name for name in columns if name in table and table[name].notna().any()]].copy()
-    for name in shown.columns.intersection(["group", "feature"]):
-        shown[name] = [printable(str(value)) for value in shown[name]]
-    if "pvalue" in shown:
-        shown["pvalue"] = list(map(pvalue_text, table["pvalue"], table["log10_pvalue"]))
-    if "adjusted_pvalue" in shown:
-        # Each group of `markers` is corrected on its own.
-        families, logs = np.atleast_2d(result.log10_pvalue), np.full(len(table), np.nan)
-        family, place = np.divmod(table.index.to_numpy(), families.shape[1])
-        underflows = table["adjusted_pvalue"].to_numpy() < SMALLEST_FLOAT
-        for own in np.unique(family[underflows]):
-            rows = underflows & (family == own)
-            logs[rows] = log10_adjusted(families[own], correction, place[rows])
-        shown["adjusted_pvalue"] = list(map(pvalue_text, table["adjusted_pvalue"], logs))
-    return ["", *shown.to_string(index=False, float_format=lambda value: f"{value:.3g}").split("\n")]
+    print(*map(shown, [*dataset.report, "", *text]), sep="\n", file=sys.stderr if piped else sys.stdout)
 
 
 def run_screen(args: Namespace) -> None:
-    Rule.checked(args.alpha, args.correction, args.threshold, args.top_k, args.label_error)
+    Rule.checked(args.alpha, args.correction, args.threshold, args.top_k, args.label_error, args.compare)
     if args.stability is not None:
         check_count("--stability", args.stability, MAX_BOOTSTRAPS)
     dataset, matrix = _prepare(args)
     options = {name: getattr(args, name) for name in _COMPUTING + _RULE}
     result = gpuks.screen(matrix, dataset.labels, **options)
-    # The table takes the place of the summary's last line.
-    table, text = result.to_frame(), [in_flags(line) for line in str(result).splitlines()[:-1]]
+    # The list takes the place of the summary's last line. Only the two lines of the verdict name options.
+    table, summary = result.to_frame(), str(result).splitlines()[:-1]
+    text = [*map(in_flags, summary[:2]), *summary[2:]]
     if args.stability is not None:
         stability = gpuks.stability(matrix, dataset.labels, n_bootstraps=args.stability, **options)
-        table["stability"] = stability.frequency
+        table.insert(table.columns.get_loc("n_present"), "stability", stability.frequency)
         text += str(stability).splitlines()[:-1]
-    table = table.iloc[result.ranking]
-    columns = ["feature", "statistic", "pvalue", "adjusted_pvalue", "selected", "stability"]
-    text += _shown(table.head(args.show), columns, result, args.correction)
-    _finish(args, dataset, result, table, result.selected, result.ranking[:PLOTTED_FEATURES], text)
+    text += listing.top_features(result, table, args.show, args.correction)
+
+    def draw(path: Path) -> None:
+        page.write_page(path, page.screen_panels(dataset, result))
+
+    _finish(args, dataset, [table.iloc[result.ranking]], result.selected, draw, text)
+
+
+def _markers_table(result: gpuks.MarkersResult, alpha: float) -> Iterator[pd.DataFrame]:
+    """A few groups at a time, so that the whole table never exists."""
+    lines, step = range(result.groups.size), max(TESTS_AT_ONCE // result.feature_names.size, 1)
+    for start in lines[::step]:
+        part = result._ranked_rows(lines[start : start + step])
+        selected = snap_to_level(part["adjusted_pvalue"].to_numpy(), alpha) <= alpha
+        part.insert(part.columns.get_loc("adjusted_pvalue") + 1, "selected", selected)
+        yield part
 
 
 def run_markers(args: Namespace) -> None:
@@ -168,22 +151,18 @@ def run_markers(args: Namespace) -> None:
     dataset, matrix = _prepare(args)
     options = {name: getattr(args, name) for name in _COMPUTING}
     result = gpuks.markers(matrix, dataset.labels, reference=args.reference, groups=args.groups, **options)
-    selected = snap_to_level(result.adjusted_pvalue, args.alpha) <= args.alpha
-    order = np.argsort(-result.sign * result.statistic, axis=1, kind="stable")
-    table = result.to_frame()
-    table.insert(table.columns.get_loc("adjusted_pvalue") + 1, "selected", selected.ravel())
-    places = order + order.shape[1] * np.arange(len(order))[:, None]
-
-    counts = ", ".join(f"{group} {count:,}" for group, count in zip(result.groups, selected.sum(axis=1), strict=True))
+    counts, kept_for_any = np.zeros(result.groups.size, np.int64), np.zeros(result.feature_names.size, bool)
+    for line in range(result.groups.size):
+        kept = result._kept(line, args.alpha)
+        counts[line] = np.count_nonzero(kept)
+        kept_for_any |= kept
     text = [
         *str(result).splitlines()[:2],
-        f"Kept at level {args.alpha:g} ({args.correction}), by group: {counts}.",
+        f"Kept at level {args.alpha:g} ({args.correction}){listing.kept_by_group(result.groups, counts)}.",
+        *listing.top_markers(result, args.show, args.alpha, args.correction),
     ]
-    text += _shown(
-        table.iloc[places[:, : args.show].ravel()],
-        ["group", "feature", "statistic", "sign", "pvalue", "adjusted_pvalue"],
-        result,
-        args.correction,
-    )
-    leaders = pd.unique(order[:, : -(-PLOTTED_FEATURES // len(order))].ravel())[:PLOTTED_MARKERS]
-    _finish(args, dataset, result, table.iloc[places.ravel()], np.flatnonzero(selected.any(axis=0)), leaders, text)
+
+    def draw(path: Path) -> None:
+        page.write_page(path, page.markers_panels(dataset, result, args.alpha))
+
+    _finish(args, dataset, _markers_table(result, args.alpha), np.flatnonzero(kept_for_any), draw, text)

@@ -6,6 +6,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 from gpuks._cli.arguments import make_parser
@@ -19,8 +20,11 @@ def _say(kind: str, message: object) -> None:
     print(printable_lines(f"gpuks: {kind}: {in_flags(str(message))}"), file=sys.stderr)
 
 
-def _show_warning(message: Any, *args: Any, **kwargs: Any) -> None:
-    _say("warning", message)
+def _show_warning(said: set[str], message: Any, *args: Any, **kwargs: Any) -> None:
+    """Each once, though `screen` and `stability` may both raise it."""
+    if str(message) not in said:
+        said.add(str(message))
+        _say("warning", message)
 
 
 def _run(args: Namespace) -> int:
@@ -43,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         # The first process of a container ignores a signal for which it has no handler.
         with warnings.catch_warnings(), cleaning_up_if_terminated() if os.getpid() == 1 else nullcontext():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, set())
             status = _run(args)
         sys.stdout.flush()
         return status

@@ -10,9 +10,11 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from gpuks._atomic import replacing
+from gpuks._calls.results import shown
 from gpuks._cli.termination import cleaning_up_if_terminated
-from gpuks._cli.wording import printable
 
 STANDARD_OUTPUT = "-"
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -76,13 +78,18 @@ def write_frames(frames: Iterable[Any], path: Path | None) -> None:
         is_terminal = file.isatty()
 
         def cell(value: Any) -> Any:
-            return as_text(printable(value) if is_terminal and isinstance(value, str) else value)
+            return as_text(shown(value) if is_terminal and isinstance(value, str) else value)
 
         for i, frame in enumerate(frames):
             header = [str(cell(name)) for name in frame.columns] if i == 0 else []
             safe, texts = frame.copy(), set(header)
             for j, dtype in enumerate(frame.dtypes):
-                if dtype.kind == "O":
+                if dtype.name == "category":
+                    # Each name is made safe once. A missing one has the code -1, which picks the None.
+                    names = np.fromiter([*map(cell, dtype.categories), None], object)
+                    safe.isetitem(j, names[frame.iloc[:, j].cat.codes])
+                    texts.update(names)
+                elif dtype.kind == "O":
                     safe.isetitem(j, frame.iloc[:, j].astype(object).map(cell))
                     texts.update(safe.iloc[:, j])
             # Python's csv need not quote a carriage return unless its lines end in one, yet readers start a row there.

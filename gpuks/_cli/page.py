@@ -1,39 +1,103 @@
 """One page of plots."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuks import plot
+from gpuks._calls.markers import MarkersResult
+from gpuks._calls.screen import ScreenResult
+from gpuks._cli.files.dataset import Dataset
 from gpuks._cli.files.recognition import optional
+from gpuks._inputs.labels import read_labels
+from gpuks._inputs.take import take_columns, to_dense_floats
+from gpuks._plots.dots import choose_grid, draw_dots
+from gpuks._plots.ecdfs import Comparison, draw_ecdfs
+from gpuks._plots.overview import count_pvalues, draw_pvalues, draw_ranking
 
 ACROSS = 3
+PANEL_INCHES = 4.6, 3.8
 NAMED_BARS = 20
+BINS = 20
+PLOTTED_FEATURES = 3
+PLOTTED_GROUPS = 8
+
+Draw = Callable[[Any], None]
+
+
+class Panels(NamedTuple):
+    """Small ones go in rows, under one as wide as the page if there is one."""
+
+    small: list[Draw]
+    wide: Draw | None = None
+    wide_height: float = 0.0
 
 
 def check_can_plot() -> None:
     optional("matplotlib", "plot")
 
 
-def write_page(path: Path, features: Any, labels: Any, result: Any) -> None:
-    """The ECDFs of the columns of `features`, a frame, and then what applies of the ranking and the p-values."""
+def _all_groups(dataset: Dataset) -> Comparison:
+    groups, labels = read_labels(dataset.labels, dataset.X.shape[0], allow_missing=True)
+    return Comparison(groups, labels.tolist())
+
+
+def _ecdfs(dataset: Dataset, tests: list[tuple[int, Comparison, float]]) -> list[Draw]:
+    """A test is a column, what is compared in it, and the table's statistic. The columns are read in one pass."""
+    columns, places = np.unique([column for column, _, _ in tests], return_inverse=True)
+    values = to_dense_floats(take_columns(dataset.X, columns))
+    return [
+        partial(draw_ecdfs, values=values[:, place], name=dataset.feature_names[j], comparison=sides, statistic=gap)
+        for place, (j, sides, gap) in zip(places, tests, strict=True)
+    ]
+
+
+def _histogram(result: ScreenResult | MarkersResult) -> list[Draw]:
+    counts, without_gap = count_pvalues(result, BINS)
+    return [partial(draw_pvalues, counts=counts, without_gap=without_gap)] if counts.any() else []
+
+
+def screen_panels(dataset: Dataset, result: ScreenResult) -> Panels:
+    """The ECDFs of the features that are printed first, the ranking and the p-values."""
+    everyone, tests = _all_groups(dataset), []
+    for j in result._leaders()[1][:PLOTTED_FEATURES]:
+        group = result._contrasted_group(j)
+        tests.append((j, everyone if group is None else everyone.contrast(group), float(result.statistic[j])))
+    tops = [NAMED_BARS, None] if result.ranking.size > 2 * NAMED_BARS else [NAMED_BARS]
+    rankings = [partial(draw_ranking, result=result, top=top) for top in tops]
+    return Panels([*_ecdfs(dataset, tests), *rankings, *_histogram(result)])
+
+
+def markers_panels(dataset: Dataset, result: MarkersResult, alpha: float) -> Panels:
+    """The dot plot, each of a few groups against its other side in its top markers, and the p-values."""
+    everyone, lines, tests = _all_groups(dataset), result._clearest_lines(PLOTTED_GROUPS), []
+    reference = None if result.reference is None else everyone.labels.index(result.reference)
+    for line in lines:
+        contrast = everyone.contrast(everyone.labels.index(result.groups.item(line)), reference)
+        for j in result._leaders(line, alpha)[: -(-PLOTTED_FEATURES // lines.size)]:
+            tests.append((j, contrast, result.statistic[line, j]))
+    small, grid = [*_ecdfs(dataset, tests), *_histogram(result)], choose_grid(result, None, alpha)
+    if grid.columns.size == 0:
+        return Panels(small)
+    return Panels(small, partial(draw_dots, result=result, grid=grid), grid.inches[1])
+
+
+def write_page(path: Path, panels: Panels) -> None:
     from matplotlib.figure import Figure
 
-    panels: list[Any] = [
-        lambda ax, j=j: plot.ecdf(features.iloc[:, [j]], labels, ax=ax) for j in range(features.shape[1])
-    ]
-    if hasattr(result, "ranking"):
-        panels.append(lambda ax: plot.ranking(result, top=NAMED_BARS, ax=ax))
-        if result.ranking.size > 2 * NAMED_BARS:
-            panels.append(lambda ax: plot.ranking(result, ax=ax))
-    if np.any(result.pvalue >= 0):
-        panels.append(lambda ax: plot.pvalues(result, ax=ax))
-    down = -(-len(panels) // ACROSS)
-    figure = Figure(figsize=(4.6 * ACROSS, 3.8 * down), layout="constrained")
-    for place, draw in enumerate(panels, 1):
-        draw(figure.add_subplot(down, ACROSS, place))
+    down = -(-len(panels.small) // ACROSS)
+    width, height = PANEL_INCHES[0] * ACROSS, PANEL_INCHES[1] * down
+    figure = Figure(figsize=(width, panels.wide_height + height), layout="constrained")
+    lower: Any = figure
+    if panels.wide is not None:
+        parts = figure.add_gridspec(2, height_ratios=[panels.wide_height, height])
+        panels.wide(figure.add_subfigure(parts[0]).add_subplot())
+        lower = figure.add_subfigure(parts[1])
+    for place, draw in enumerate(panels.small, 1):
+        draw(lower.add_subplot(down, ACROSS, place))
     with warnings.catch_warnings():
         warnings.filterwarnings("once", "Glyph .* missing")
         figure.savefig(path, dpi=110)

@@ -6,10 +6,9 @@ from functools import cache
 
 import numpy as np
 
+from gpuks._calls.results import shown
 from gpuks._selection.corrections import adjust
 
-# Control characters, line separators, and the marks that reverse the direction of text.
-_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 _ARGUMENT = re.compile(
     r"""(?<!\w)'[^']*'|(?P<with_value>\w+)="(?P<value>\w+)"|(?<![\w/.-])(?P<alone>"""
     r"nan_policy|n_permutations|random_state|label_error|max_memory|n_jobs|top_k"
@@ -25,13 +24,8 @@ SMALLEST_FLOAT = 1e-300
 _ANY_EXPONENT = decimal.Context(Emin=decimal.MIN_EMIN)
 
 
-def printable(text: str) -> str:
-    """On one line, with control characters spelled as Python spells them."""
-    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
-
-
 def printable_lines(text: str) -> str:
-    return "\n".join(map(printable, text.split("\n")))
+    return "\n".join(map(shown, text.split("\n")))
 
 
 def in_flags(message: str) -> str:

@@ -134,7 +134,7 @@ def test_kept_columns_are_gathered_in_bands(run, monkeypatch, convert, threshold
 
 
 def test_neither_layers_nor_plots_load_a_matrix(run, monkeypatch):
-    monkeypatch.setattr(page, "write_page", lambda path, features, *_: path.write_text(str(features.shape)))
+    monkeypatch.setattr(page, "write_page", lambda path, panels: path.write_text(str(len(panels.small))))
     values = sparse.csr_matrix(np.random.default_rng(0).random((2000, 1500)))
     obs = pd.DataFrame({"group": np.arange(2000) % 2}, np.arange(2000).astype(str))
     anndata.AnnData(values, obs, layers={"a": values}).write_h5ad("x.h5ad")
@@ -145,5 +145,5 @@ def test_neither_layers_nor_plots_load_a_matrix(run, monkeypatch):
     status = run(f"screen x.h5ad {flags}").status
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert (status, Path("page.png").read_text()) == (0, "(2000, 3)")
+    assert (status, Path("page.png").read_text()) == (0, "5")
     assert peak < values.data.nbytes

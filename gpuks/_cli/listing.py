@@ -1,0 +1,77 @@
+"""The lists that are printed under a summary: a screenful of the top features, kept ones first."""
+
+import numpy as np
+import pandas as pd
+
+from gpuks._calls.markers import SHOWN_GROUPS, MarkersResult
+from gpuks._calls.results import shown
+from gpuks._calls.screen import ScreenResult
+from gpuks._cli.wording import SMALLEST_FLOAT, log10_adjusted, pvalue_text
+from gpuks._selection.rules import rank
+
+LISTED_FEATURES = 10
+# Unless told otherwise, the groups of `markers` share so many rows.
+SCREENFUL = 24
+
+
+def _lines(table: pd.DataFrame, columns: list[str], log10_pvalue: np.ndarray, correction: str) -> list[str]:
+    """The index holds each row's flat place in `log10_pvalue`, from which p-values that underflow are shown."""
+    if table.empty:
+        return []
+    listed = table[[name for name in columns if name in table and table[name].notna().any()]].copy()
+    for name in listed.columns.intersection(["group", "feature"]):
+        listed[name] = list(map(shown, listed[name]))
+    if "pvalue" in listed:
+        listed["pvalue"] = list(map(pvalue_text, table["pvalue"], table["log10_pvalue"]))
+    if "adjusted_pvalue" in listed:
+        # Each group of `markers` is corrected on its own.
+        families, logs = np.atleast_2d(log10_pvalue), np.full(len(table), np.nan)
+        family, place = np.divmod(table.index.to_numpy(), families.shape[1])
+        underflows = table["adjusted_pvalue"].to_numpy() < SMALLEST_FLOAT
+        for own in np.unique(family[underflows]):
+            rows = underflows & (family == own)
+            logs[rows] = log10_adjusted(families[own], correction, place[rows])
+        listed["adjusted_pvalue"] = list(map(pvalue_text, table["adjusted_pvalue"], logs))
+    return ["", *listed.to_string(index=False, float_format=lambda value: f"{value:.3g}").split("\n")]
+
+
+def top_features(result: ScreenResult, table: pd.DataFrame, count: int | None, correction: str) -> list[str]:
+    """`table` is in input order."""
+    rows = result._leaders()[1][: LISTED_FEATURES if count is None else count]
+    groups = [None if place is None else shown(result.groups[place]) for place in map(result._contrasted_group, rows)]
+    columns = ["feature", "group", "statistic", "pvalue", "adjusted_pvalue", "selected", "stability"]
+    if (table["n_present"] < result.group_sizes.sum()).any():
+        columns.append("n_present")
+    return _lines(table.iloc[rows].assign(group=groups), columns, result.log10_pvalue, correction)
+
+
+def kept_by_group(groups: np.ndarray, counts: np.ndarray) -> str:
+    """The end of a sentence that begins with what was kept."""
+    few = groups.size <= SHOWN_GROUPS
+    lines = range(groups.size) if few else rank(counts)[: min(SHOWN_GROUPS // 2, int(np.count_nonzero(counts)))]
+    listed = ", ".join(f"{shown(groups[line])} {counts[line]:,}" for line in lines)
+    if few:
+        return f", by group: {listed}"
+    total = f": {counts.sum():,} in {np.count_nonzero(counts):,} of the {groups.size:,} groups"
+    return f"{total}, most in {listed}" if listed else total
+
+
+def top_markers(result: MarkersResult, count: int | None, alpha: float, correction: str) -> list[str]:
+    """So many of every group, or without a count, a screenful from the groups with the smallest p-values."""
+    lines = np.arange(result.groups.size)
+    if count is None:
+        lines = result._clearest_lines(SCREENFUL)
+        count = min(SCREENFUL // lines.size, LISTED_FEATURES)
+    places = lines[:, None], np.stack([result._leaders(line, alpha)[:count].copy() for line in lines.tolist()])
+    table = result._rows(*places, places).assign(selected=result._kept(places, alpha).ravel())
+    table.index = np.ravel_multi_index(places, result.statistic.shape).ravel()
+    columns = ["group", "feature", "statistic", "sign", "pvalue", "adjusted_pvalue", "selected"]
+    if result.n_present is not None and (result.n_present.min(axis=1) < result.group_sizes).any():
+        columns.append("n_present")
+    text = _lines(table, columns, result.log10_pvalue, correction)
+    if lines.size < result.groups.size:
+        text.append(
+            f"These are the {lines.size} of {result.groups.size:,} groups with the smallest p-values. "
+            "--show N lists every group, and -o writes the whole table."
+        )
+    return text

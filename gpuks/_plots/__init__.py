@@ -1,0 +1,1 @@
+"""The drawing behind `gpuks.plot` and the command line's page."""

@@ -1,0 +1,78 @@
+"""One column's ECDFs, with the gap of the comparison that a result reports."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuks._engine.group_job import GroupJob
+from gpuks._engine.scan import scan
+from gpuks._engine.settings import Settings
+from gpuks._groups import Contrasts, Groups
+from gpuks._inputs.matrix import read_matrix
+from gpuks._plots.axes import PLAIN, add_legend, short
+
+# With more groups, only the two that attain the statistic get a colour and a legend entry.
+COLOURED_GROUPS = 8
+# A longer title is broken in two.
+TITLE_WIDTH = 42
+
+
+class Comparison(NamedTuple):
+    """The sides whose ECDFs are drawn."""
+
+    groups: Groups
+    labels: list[Any]
+    # For a contrast, the words that say which.
+    heading: str | None = None
+
+    def contrast(self, group: int, reference: int | None = None) -> "Comparison":
+        sides = Contrasts(self.groups, np.array([group]), reference).as_two_groups(group)
+        own, other = self.labels[group], "the rest" if reference is None else self.labels[reference]
+        return Comparison(sides, [own, other], f"{short(own)} against {short(other)}")
+
+
+def _title(name: Any, comparison: Comparison, statistic: float) -> str:
+    if np.isnan(statistic):
+        return short(name)
+    if comparison.heading is None:
+        return f"{short(name)}: gap {statistic:.3g}"
+    lines = f"{short(name)},", f"{comparison.heading}: gap {statistic:.3g}"
+    return (" " if sum(map(len, lines)) < TITLE_WIDTH else "\n").join(lines)
+
+
+def draw_ecdfs(ax: Any, values: np.ndarray, name: Any, comparison: Comparison, statistic: float | None = None) -> None:
+    """`values` are floats. A result's own `statistic` goes in the title, since floats may merge large integers."""
+    groups = comparison.groups
+    gap = scan(read_matrix(values), GroupJob(groups, None), Settings("omit", progress=False)).record
+    finite = values[np.isfinite(values) & (groups.codes < groups.count)]
+    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
+    margin = 0.04 * (high - low) or 0.5
+    # Infinite values sit just outside the axes.
+    low, high, few = low - margin, high + margin, groups.count <= COLOURED_GROUPS
+    pair = [] if np.isnan(gap.statistic[0]) else gap.pair[0].tolist()
+    location, heights, handles, names, others = float(gap.location[0]), [], [], [], []
+    for code, label in enumerate(comparison.labels):
+        own = np.sort(values[(groups.codes == code) & (values == values)])
+        if own.size == 0:
+            continue
+        distinct, counts = np.unique(own, return_counts=True)
+        x = np.r_[low - margin, np.clip(distinct, low - margin, high + margin), high + margin]
+        style = {"color": "0.8", "linewidth": 0.7, "zorder": 1}
+        if few or code in pair:
+            style = {"color": f"C{code if few else pair.index(code)}", "linewidth": 2 if code in pair else 1.1}
+        (line,) = ax.step(x, np.r_[0, counts.cumsum() / own.size, 1], where="post", **style)
+        if few or code in pair:
+            handles.append(line)
+            names.append(f"{short(label)} ({own.size:,})")
+        else:
+            others.append(line)
+        if code in pair:
+            heights.append(np.searchsorted(own, location, "right") / own.size)
+    if others:
+        handles.append(others[0])
+        names.append(f"{len(others):,} other groups")
+    if pair:
+        ax.plot([np.clip(location, low, high)] * 2, heights, "k:", marker="o", markersize=4, zorder=4, clip_on=False)
+    ax.set_title(_title(name, comparison, gap.statistic[0] if statistic is None else statistic), **PLAIN)
+    ax.set(xlim=(low, high), ylim=(-0.03, 1.03), xlabel="value", ylabel="share at or below")
+    add_legend(ax, handles, names, loc="lower right")
