@@ -13,6 +13,7 @@ from gpuks._calls.markers import choose_contrasts
 from gpuks._engine.contrast_job import ContrastJob
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
+from gpuks._inputs.annotated import file_lacks_x
 from gpuks._inputs.kinds import is_instance
 from gpuks._inputs.labels import object_array
 from gpuks._inputs.masked import only_columns
@@ -82,6 +83,8 @@ def rank_genes_groups(
     calibration = Calibration.checked(method, n_permutations, random_state, many_contrasts=True)
     labels = scanpy_data.choose_labels(adata, groupby)
     X, genes = scanpy_data.choose_expression(adata, layer, use_raw)
+    if copy and file_lacks_x(adata):
+        raise ValueError("anndata cannot copy an object whose file has no X; pass copy=False")
     mask = None if mask_var is None else scanpy_data.gene_mask(adata, mask_var, use_raw)
     study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress))
     study.matrix = replace(study.matrix, names=object_array(genes.tolist()))

@@ -30,6 +30,15 @@ def is_lazy(adata: Any) -> bool:
     return not is_instance(adata.obs, "pandas", "DataFrame")
 
 
+def file_lacks_x(adata: Any) -> bool:
+    """anndata then raises a KeyError for X, and for any copy."""
+    if not adata.isbacked:
+        return False
+    if not adata.file.is_open:
+        adata.file.open()
+    return "X" not in adata.file
+
+
 def values_of(adata: Any, raw: bool = False, layer: str | None = None) -> Any:
     """`adata.X`, `adata.raw.X` or a layer as `read_matrix` and `take_columns` accept it, without reading it.
 
@@ -40,7 +49,9 @@ def values_of(adata: Any, raw: bool = False, layer: str | None = None) -> Any:
     def chosen(own: Any) -> Any:
         if layer is not None:
             return own.layers[layer]
-        return own.raw.X if raw else own.X
+        if raw:
+            return own.raw.X
+        return None if file_lacks_x(own) else own.X
 
     # anndata has no public name for a view's parent, nor for its place in it.
     whole = chosen(adata._adata_ref if adata.is_view else adata)

@@ -146,6 +146,19 @@ def test_refusals_come_before_the_work(monkeypatch, options, message):
     assert (dict(adata.uns), adata.obs["kind"].dtype) == ({}, object)
 
 
+@pytest.mark.parametrize("form", ["backed dense", "lazy dense"])
+def test_a_file_without_x_serves_its_layers_but_no_copy(tmp_path, monkeypatch, form):
+    adata = cells()
+    adata.X = None
+    adata = held_as(form, adata, tmp_path)
+    gpuks.rank_genes_groups(adata, "kind", layer="halved")
+    pd.testing.assert_frame_equal(table(adata), expected_table(cells(), layer="halved"))
+    monkeypatch.delattr(Study, "run")
+    for options in ({}, {"layer": "halved", "copy": True}):
+        with pytest.raises(ValueError, match="has no X"):
+            gpuks.rank_genes_groups(adata, "kind", **options)
+
+
 @pytest.mark.parametrize(("form", "layer"), [("backed", None), ("lazy", "same")])
 def test_a_view_of_a_file_is_never_held_whole(tmp_path, form, layer):
     values = np.random.default_rng(0).integers(0, 4, (16_000, 250)) / 3
