@@ -35,14 +35,25 @@ def _lines(table: pd.DataFrame, columns: list[str], log10_pvalue: np.ndarray, co
     return ["", *listed.to_string(index=False, float_format=lambda value: f"{value:.3g}").split("\n")]
 
 
+def _contrast(result: ScreenResult, column: int) -> tuple[str, int] | None:
+    """The group that a column's test sets against the rest, with the sign that `markers` would give it."""
+    if (place := result._contrasted_group(column)) is None:
+        return None
+    group = result.groups.item(place)
+    sign = 1 if result.pair[column, 0] == group else -1
+    return str(group), sign if result.statistic[column] > 0 else 0
+
+
 def top_features(result: ScreenResult, table: pd.DataFrame, count: int | None, correction: str) -> list[str]:
     """`table` is in input order."""
     rows = result._leaders()[1][: LISTED_FEATURES if count is None else count]
-    groups = [None if place is None else shown(result.groups[place]) for place in map(result._contrasted_group, rows)]
-    columns = ["feature", "group", "statistic", "pvalue", "adjusted_pvalue", "selected", "stability"]
+    columns = ["feature", "group", "statistic", "sign", "pvalue", "adjusted_pvalue", "selected", "stability"]
     if (table["n_present"] < result.group_sizes.sum()).any():
         columns.append("n_present")
-    return _lines(table.iloc[rows].assign(group=groups), columns, result.log10_pvalue, correction)
+    listed, contrasts = table.iloc[rows], [_contrast(result, j) for j in rows]
+    if any(contrasts):
+        listed = listed.join(pd.DataFrame([own or ("", "") for own in contrasts], listed.index, ["group", "sign"]))
+    return _lines(listed, columns, result.log10_pvalue, correction)
 
 
 def kept_by_group(groups: np.ndarray, counts: np.ndarray) -> str:

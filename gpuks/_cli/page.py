@@ -78,7 +78,7 @@ def markers_panels(dataset: Dataset, result: MarkersResult, alpha: float) -> Pan
     for line in lines:
         contrast = everyone.contrast(everyone.labels.index(result.groups.item(line)), reference)
         for j in result._leaders(line, alpha)[: -(-PLOTTED_FEATURES // lines.size)]:
-            tests.append((j, contrast, result.statistic[line, j]))
+            tests.append((j, contrast, float(result.statistic[line, j])))
     small, grid = [*_ecdfs(dataset, tests), *_histogram(result)], choose_grid(result, None, alpha)
     if grid.columns.size == 0:
         return Panels(small)

@@ -50,7 +50,8 @@ def test_compare_reaches_the_screen_its_stability_and_its_page(run, titles):
     np.testing.assert_allclose(table["pvalue"], result.pvalue[result.ranking])
     np.testing.assert_array_equal(table["stability"], stability.frequency[result.ranking])
     assert table.columns[-3:].tolist() == ["location", "stability", "n_present"]
-    assert listed(outcome)[["feature", "group"]][:2].to_numpy().tolist() == [["f7", "severe"], ["f5", "mild"]]
+    top = listed(outcome)[["feature", "group", "sign"]][:2]
+    assert top.to_numpy().tolist() == [["f7", "severe", "-1"], ["f5", "mild", "1"]]
     assert "n_present" not in listed(outcome)
     assert titles[0] == f"f7, severe against the rest: gap {result.statistic[7]:.3g}"
     assert "Each group is compared with the rest" in run("demo --compare rest").out
