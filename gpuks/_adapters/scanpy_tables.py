@@ -21,8 +21,6 @@ _DTYPES = {"scores": "float32", "logfoldchanges": "float32", "pvals": "float64",
 def field_names(labels: np.ndarray) -> list[str]:
     """The tables are record arrays, whose fields need distinct names."""
     names = [str(label) for label in labels]
-    if "" in names:
-        raise ValueError("a group's label is empty, and scanpy's tables need a name for each group; rename it")
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"several labels read {repeated[0]!r} as text, which names scanpy's tables; rename them")
     return names
@@ -71,7 +69,8 @@ class Tables:
             orders = rank(statistic if by_size else scores)[:, :count]
             for table, lines in zip(tables.values(), (scores, _log2_ratio(own, other), pvalue, adjusted), strict=True):
                 table[:, part] = np.take_along_axis(lines, orders, axis=1).T
-            for field, order in zip(fields[part], orders, strict=True):
+            # NumPy gives the field of an empty label a name of its own.
+            for field, order in zip((names.dtype.names or ())[part], orders, strict=True):
                 names[field] = genes[order]
         records = {name: table.view([(field, table.dtype) for field in fields])[:, 0] for name, table in tables.items()}
         return {"names": names, **{name: table.view(np.recarray) for name, table in records.items()}}

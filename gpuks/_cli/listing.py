@@ -73,6 +73,7 @@ def top_markers(result: MarkersResult, count: int | None, alpha: float, correcti
     if count is None:
         lines = result._clearest_lines(SCREENFUL)
         count = min(SCREENFUL // lines.size, LISTED_FEATURES)
+    # A slice that is not copied would keep its group's whole order alive.
     places = lines[:, None], np.stack([result._leaders(line, alpha)[:count].copy() for line in lines.tolist()])
     table = result._rows(*places, places).assign(selected=result._kept(places, alpha).ravel())
     table.index = np.ravel_multi_index(places, result.statistic.shape).ravel()

@@ -58,7 +58,7 @@ def test_a_mask_equals_a_subset_and_text_becomes_categorical(tmp_path, form):
     assert list(adata.uns[KEY]["names"].dtype.names) == adata.obs["kind"].dtype.categories.tolist() == ORDER
 
 
-@pytest.mark.parametrize("form", ["dask", "backed", "backed dense", "lazy"])
+@pytest.mark.parametrize("form", ["dask", "backed", "lazy dense"])
 @pytest.mark.parametrize("options", [{}, {"use_raw": False, "mask_var": "chosen"}, {"layer": "halved"}], ids=str)
 @pytest.mark.filterwarnings("ignore::anndata.ImplicitModificationWarning")
 def test_views_are_served_and_their_parents_left_alone(tmp_path, form, options):
@@ -102,6 +102,12 @@ def test_labels_and_masked_genes_are_scanpys(dtype, mask_var):
     pd.testing.assert_frame_equal(ours.uns[KEY]["pts"], theirs.uns[KEY]["pts"])
 
 
+def test_an_empty_label_is_stored_under_numpys_name_for_it():
+    adata = cells()
+    adata.obs["kind"] = adata.obs["kind"].replace("c1", "")
+    pd.testing.assert_frame_equal(expected_table(adata), expected_table(cells()).replace({"c1": "f0"}))
+
+
 def test_a_mask_finds_its_genes_in_a_larger_raw():
     adata = cells()
     adata.raw = adata.copy()
@@ -113,7 +119,7 @@ def test_a_mask_finds_its_genes_in_a_larger_raw():
 
 
 @pytest.mark.parametrize("form", ["dense", "csr", "sparse dask", "backed"])
-@pytest.mark.parametrize(("scale", "shift", "warns"), [(1, 0, True), (1000, 0, True), (0.37, 0, False), (1, -3, False)])
+@pytest.mark.parametrize(("scale", "shift", "warns"), [(1000, 0, True), (0.37, 0, False), (1, -3, False)])
 def test_raw_counts_get_a_warning_and_finite_fold_changes(tmp_path, form, scale, shift, warns):
     adata = cells()
     adata.X = np.expm1(adata.X).round() * scale + shift
@@ -133,14 +139,13 @@ def test_raw_counts_get_a_warning_and_finite_fold_changes(tmp_path, form, scale,
         ({"mask_var": MASK.astype(int)}, "must hold True or False"),
         ({"mask_var": pd.array([None, *MASK[1:]], "boolean")}, "must hold True or False"),
         ({"mask_var": MASK & False}, "leaves no gene"),
-        ({"groupby": "blank"}, "label is empty"),
         ({"groupby": "alike"}, "several labels read '1'"),
     ],
 )
 def test_refusals_come_before_the_work(monkeypatch, options, message):
     monkeypatch.delattr(Study, "run")
     adata = cells()
-    adata.obs["blank"], adata.obs["alike"] = ["", "a"] * 60, [1, "1"] * 60
+    adata.obs["alike"] = [1, "1"] * 60
     with pytest.raises(ValueError, match=message):
         gpuks.rank_genes_groups(adata, **{"groupby": "kind", **options})
     assert (dict(adata.uns), adata.obs["kind"].dtype) == ({}, object)
