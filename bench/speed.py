@@ -71,7 +71,8 @@ def _against_scipy(inputs, measure):
 
 
 def awkward_inputs(repeats):
-    rows = _against_scipy(workloads.AWKWARD, lambda workload: _medians(_ks_test, workload, repeats))
+    inputs = {name: workload for name, workload in workloads.AWKWARD.items() if name not in workloads.LONG}
+    rows = _against_scipy(inputs, lambda workload: _medians(_ks_test, workload, repeats))
     return f"{rows}\n\nThe last five alter `paper`. SciPy is scaled up as above, and for 500 groups from 28 pairs."
 
 
@@ -86,7 +87,8 @@ def long_columns(repeats):
         assert set(result.method) == {"exact"}
         return time, peer
 
-    return f"{_against_scipy(workloads.LONG, measure)}\n\nSciPy is timed once. Its p-values are asymptotic here."
+    rows = _against_scipy(workloads.LONG, measure)
+    return f"{rows}\n\nThe first has equal groups. SciPy is timed once, and is asymptotic here."
 
 
 def threads_and_bootstrap(repeats):

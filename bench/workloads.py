@@ -145,6 +145,7 @@ def _altered_paper(change):
 # Shapes and kinds of data on which a fast path could fall off a cliff.
 AWKWARD = {
     "40 x 500,000": lambda seed: shifted(seed, (20, 20), 500_000),
+    "1,000,000 x 20": lambda seed: shifted(seed, (500_000, 500_000), 20),
     "500 groups, 9,966 x 600": lambda seed: shifted(seed, np.arange(500) % 21 + 10, 600, shift=3),
     "float32": _altered_paper(lambda X, rng: X.astype(np.float32)),
     "F order": _altered_paper(lambda X, rng: np.asfortranarray(X)),
@@ -154,6 +155,6 @@ AWKWARD = {
 }
 
 LONG = {
-    "1,000,000 x 20, equal groups": lambda seed: shifted(seed, (500_000, 500_000), 20),
+    "1,000,000 x 20": AWKWARD["1,000,000 x 20"],
     "1,000,000 x 20, groups of 631,579 and 368,421": lambda seed: shifted(seed, (631_579, 368_421), 20),
 }
