@@ -22,11 +22,11 @@ from tests.emulator.stand_in import machine
 
 REPEATS = 3
 CASES = {
-    "unequal": (gpuks.ks_test, workloads.unequal, 1500),
-    "counts": (gpuks.ks_test, workloads.counts, 3000),
+    "unequal": (gpuks.ks_test, workloads.unequal, 3000),
+    "counts": (gpuks.ks_test, workloads.counts, 6000),
     "clusters": (gpuks.ks_test, workloads.clusters, 1000),
-    "cells": (gpuks.markers, workloads.cells, 500),
-    "perturbations": (partial(gpuks.markers, reference=0), workloads.perturbations, 8),
+    "cells": (gpuks.markers, workloads.cells, 1000),
+    "perturbations": (partial(gpuks.markers, reference=0), workloads.perturbations, 24),
 }
 
 
@@ -47,7 +47,7 @@ def _columns(X, count):
 def _row(name):
     call, workload, width = CASES[name]
     X, labels = workload(0)
-    X, few = _columns(X, width), _columns(X, 3)
+    X, few = _columns(X, width), _columns(X, 1)
     runs = [_host_seconds(call, X, labels, "cpu") for _ in range(1 + REPEATS)]
     cpu, expected, shares = statistics.median(own for own, _ in runs[1:]), runs[0][1], []
     for place in (to_device, lambda own: own):

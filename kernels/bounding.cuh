@@ -5,7 +5,7 @@ constexpr double TAIL_REMAINDER = 0.021;
 constexpr double HEIGHT_1 = 0.02, HEIGHT_2 = 0.06, HEIGHT_3 = 0.15, HEIGHT_4 = 0.35;
 constexpr double HEIGHT_5 = 0.8, HEIGHT_6 = 1.6, HEIGHT_7 = 4.0;
 constexpr double PLAIN_ROWS = 32, PLAIN_SLOPE = 6;
-constexpr int FEW_RUNS = 64, FEW_ROWS = 12;
+constexpr int FEW_RUNS = 64, FEW_GROUPS = 4, FEW_GROUPS_RUNS = 192, FEW_ROWS = 12;
 constexpr double SMALLEST_CONDITIONED_LOG = -35;
 constexpr double LADDER_STEP = 0.5, LADDER_GROWTH = 1.08, IDLE_GROWTH = 1.6;
 constexpr double STRIDES_PER_DEVIATION = 12;

@@ -118,12 +118,12 @@ several_group_bounds(const Test* __restrict__ tests, int n_tests, const int* __r
         const Ties ties = ties_of(test, run_ends);
         const Stretches stretches = stretches_of(ties);
         const int rows = stretches.before + stretches.after;
-        const bool few_runs = ties.runs && ties.runs <= FEW_RUNS;
         Conditioned group = {classes + first_classes[test.design], classes + first_classes[test.design + 1], test.rows,
                              test.statistic, table};
         double n_groups = 0, total = test.statistic > 0 ? -infinity() : 0;
 #pragma unroll 1
         for (const Class* own = group.own; own < group.last; ++own) n_groups += own->count;
+        const bool few_runs = ties.runs && ties.runs <= (n_groups <= FEW_GROUPS ? FEW_GROUPS_RUNS : FEW_RUNS);
         const double negligible = log(n_groups * (n_groups - 1)) + NEGLIGIBLE_PAIRS;
 #pragma unroll 1
         for (; group.own < group.last && total < 0; ++group.own) {

@@ -19,6 +19,8 @@ HEIGHTS = (-math.inf, 0.02, 0.06, 0.15, 0.35, 0.8, 1.6, 4.0)
 PLAIN_ROWS = (32, 6)
 # With this few runs, each run end is read on its own. More are gathered into about as many blocks.
 FEW_RUNS = 64
+# A run end costs little with at most so many groups, and then so many runs are still few.
+FEW_GROUPS, FEW_GROUPS_RUNS = 4, 192
 # In a column of many runs, a group is conditioned on if it expects at most this many rows outside the long run,
 # and the bound so far is above the second figure.
 FEW_ROWS = 12

@@ -52,6 +52,15 @@ def _factorize_objects(labels: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.array([code_of.get(label, -1) for label in labels], np.int64), _tidy(distinct)
 
 
+def _unique_with_codes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Small whole numbers are counted, which spares a sort of every row."""
+    if values.dtype.kind not in "iu" or not values.size or not 0 <= values.min() <= values.max() < values.size:
+        return np.unique(values, return_inverse=True)
+    numbers = values.astype(np.intp)
+    occurs = np.bincount(numbers) > 0
+    return np.flatnonzero(occurs).astype(values.dtype), (np.cumsum(occurs) - 1)[numbers]
+
+
 def _factorize_array(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels.reshape(-1) if np.ma.isMaskedArray(labels) else np.asarray(labels).reshape(-1)
@@ -62,7 +71,7 @@ def _factorize_array(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values = np.ma.getdata(labels)
     present = ~np.ma.getmaskarray(labels) & (values == values)
     codes = np.full(labels.size, -1)
-    distinct, codes[present] = np.unique(values[present], return_inverse=True)
+    distinct, codes[present] = _unique_with_codes(values[present])
     return codes, distinct
 
 

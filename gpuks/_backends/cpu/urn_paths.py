@@ -49,7 +49,9 @@ class Urn(NamedTuple):
     streams: np.ndarray
     sizes: np.ndarray  # of the design at hand, and then zeros
     balls: np.ndarray  # (rows + 2, lanes): line m is uniform on 0..m - 1
-    scales: np.ndarray  # (groups, 3): two factors from a count to a share, and the top bit, which hides padding
+    scales: np.ndarray  # (groups, 2): a first factor from a count to a share, and the top bit, which hides padding
+    # (groups, lanes): the second factor. Read afresh for each row, it lets LLVM see a 16-bit high product.
+    inverses: np.ndarray
     # (chunks + 1, tiles, TILE + 1, lanes): before each chunk, what is left of the groups before each of a tile's
     totals: np.ndarray
     one_path: np.ndarray  # a vector with the groups in its lanes
@@ -68,9 +70,9 @@ class PathGaps(NamedTuple):
 def make_urn(tests: Tests) -> tuple[Urn, PathGaps]:
     n = int(tests.rows().max())
     chunks, tiles = n // CHUNK_ROWS + 2, -(-min(tests.designs.shape[1], URN_GROUPS) // TILE)
-    balls, totals, extremes, gaps, rising, falling = (
+    balls, inverses, totals, extremes, gaps, rising, falling = (
         aligned_empty((*shape, LANES), np.uint16)
-        for shape in [(n + 2,), (chunks, tiles, TILE + 1), (CHUNK_ROWS, 2), (n,), (chunks,), (chunks,)]
+        for shape in [(n + 2,), (URN_GROUPS,), (chunks, tiles, TILE + 1), (CHUNK_ROWS, 2), (n,), (chunks,), (chunks,)]
     )
     extremes[:] = [[0], [UNITS]]
     sizes = np.empty(URN_GROUPS + 1, np.int64)
@@ -78,7 +80,8 @@ def make_urn(tests: Tests) -> tuple[Urn, PathGaps]:
         np.empty(LANES, np.uint64),
         sizes,
         balls,
-        np.empty((URN_GROUPS, 3), np.uint16),
+        np.empty((URN_GROUPS, 2), np.uint16),
+        inverses,
         totals,
         np.zeros(LANES, np.uint16),
         extremes,
@@ -99,8 +102,9 @@ def _fill_urn(design: np.ndarray, urn: Urn) -> int:
         size, factor = urn.sizes[minimum(group, n_groups)], 1
         while 0 < size * factor < UNITS:
             factor *= 2
-        urn.scales[group, 0], urn.scales[group, 2] = factor, 0 if size else UNITS
-        urn.scales[group, 1] = minimum((UNITS << 16) // maximum(size * factor, 1), 0xFFFF)
+        urn.scales[group, 0], urn.scales[group, 1] = factor, 0 if size else UNITS
+        inverse = minimum((UNITS << 16) // maximum(size * factor, 1), 0xFFFF)
+        store(urn.inverses, group * LANES, splat(urn.inverses, inverse))
         store(urn.totals, (group + group // TILE) * LANES, splat(urn.totals, n))
         n += size
         store(urn.totals, (group + group // TILE + 1) * LANES, splat(urn.totals, n))
@@ -119,15 +123,14 @@ def _draw_tile(urn: Urn, tile: int, chunk: int, n: int) -> None:
     a, b, c = load(totals, at), load(totals, at + LANES), load(totals, at + 2 * LANES)
     d, e = load(totals, at + 3 * LANES), load(totals, at + 4 * LANES)
     factors = own[0, 0], own[1, 0], own[2, 0], own[3, 0]
-    inverses = own[0, 1], own[1, 1], own[2, 1], own[3, 1]
-    pads = own[0, 2], own[1, 2], own[2, 2], own[3, 2]
+    pads, inverses = (own[0, 1], own[1, 1], own[2, 1], own[3, 1]), urn.inverses[TILE * tile :]
     for row in range(minimum(CHUNK_ROWS, n - chunk * CHUNK_ROWS)):
         ball, line = load(urn.balls, (n - chunk * CHUNK_ROWS - row) * LANES), 2 * row * LANES
         a, b, c, d, e = _take(a, ball), _take(b, ball), _take(c, ball), _take(d, ball), _take(e, ball)
-        first = high_product((b - a) * factors[0], inverses[0]) + pads[0]
-        second = high_product((c - b) * factors[1], inverses[1]) + pads[1]
-        third = high_product((d - c) * factors[2], inverses[2]) + pads[2]
-        fourth = high_product((e - d) * factors[3], inverses[3]) + pads[3]
+        first = high_product((b - a) * factors[0], load(inverses, 0)) + pads[0]
+        second = high_product((c - b) * factors[1], load(inverses, LANES)) + pads[1]
+        third = high_product((d - c) * factors[2], load(inverses, 2 * LANES)) + pads[2]
+        fourth = high_product((e - d) * factors[3], load(inverses, 3 * LANES)) + pads[3]
         highest = signed_maximum(signed_maximum(first, second), signed_maximum(third, fourth))
         lowest = minimum(minimum(first, second), minimum(third, fourth))
         store(urn.extremes, line, maximum(highest, load(urn.extremes, line)))

@@ -110,8 +110,9 @@ def _pair(n1: int, n2: int, gap: float, ends: np.ndarray, floor: float) -> float
     return min(total, 0.0)
 
 
-def _has_few_runs(ends: np.ndarray) -> bool:
-    return ends.size < ends[-1] and ends.size <= bounding.FEW_RUNS
+def _has_few_runs(ends: np.ndarray, n_groups: int) -> bool:
+    most = bounding.FEW_GROUPS_RUNS if 2 < n_groups <= bounding.FEW_GROUPS else bounding.FEW_RUNS
+    return ends.size < ends[-1] and ends.size <= most
 
 
 def two_group_bound(gap: float, sizes: np.ndarray, ends: np.ndarray) -> float:
@@ -119,7 +120,7 @@ def two_group_bound(gap: float, sizes: np.ndarray, ends: np.ndarray) -> float:
         return 0.0
     n1, n = int(sizes[0]), int(sizes.sum())
     bound, c = _pair(n1, n - n1, gap, ends, -np.inf), numerator(gap, n1, n - n1)
-    if _has_few_runs(ends):
+    if _has_few_runs(ends, 2):
         tails = [_upper_tail(t, -(-(t * size + c) // n), size, n) for t in ends.tolist() for size in (n1, n - n1)]
         bound = min(bound, np.logaddexp.reduce(tails))
     return float(bounding.with_margin(bound, gammaln(n + 1)))
@@ -154,9 +155,9 @@ def _gets_ahead(
     return total
 
 
-def _blocks(ends: np.ndarray) -> list[tuple[int, ...]]:
+def _blocks(ends: np.ndarray, few_runs: bool) -> list[tuple[int, ...]]:
     """Of the column, and of the column reversed."""
-    n, cell = int(ends[-1]), 1 if _has_few_runs(ends) else -(-sum(_stretches(ends)) // bounding.FEW_RUNS)
+    n, cell = int(ends[-1]), 1 if few_runs else -(-sum(_stretches(ends)) // bounding.FEW_RUNS)
     blocks = [list(own) for _, own in itertools.groupby(ends[:-1].tolist(), lambda end: (end - 1) // cell)]
     found: list[tuple[int, ...]] = []
     for spans in [(own[0], own[-1]) for own in blocks], [(n - own[-1], n - own[0]) for own in blocks[::-1]]:
@@ -167,7 +168,7 @@ def _blocks(ends: np.ndarray) -> list[tuple[int, ...]]:
 def several_group_bound(gap: float, sizes: np.ndarray, ends: np.ndarray) -> float:
     n, counts = int(sizes.sum()), Counter(sizes.tolist())
     negligible = math.log(sizes.size * (sizes.size - 1)) + bounding.NEGLIGIBLE_PAIRS
-    total = -np.inf if gap > 0 else 0.0
+    total, few_runs = -np.inf if gap > 0 else 0.0, _has_few_runs(ends, sizes.size)
     for size, count in counts.items():
         partners = {own: counts[own] if own > size else (count - 1) / 2 for own in counts if own >= size + (count == 1)}
         term = -np.inf
@@ -176,10 +177,10 @@ def several_group_bound(gap: float, sizes: np.ndarray, ends: np.ndarray) -> floa
                 term = np.logaddexp(term, _pair(size, own, gap, ends, so_far - negligible) + math.log(count * repeats))
         term = 0.0 if np.logaddexp(total, term) >= 0 else term
         is_small = size * sum(_stretches(ends)) <= bounding.FEW_ROWS * n and term > bounding.SMALLEST_CONDITIONED_LOG
-        if (_has_few_runs(ends) or is_small) and total < 0 and term > total - bounding.NEGLIGIBLE_PAIRS:
-            floor, drop = max(total, term) - bounding.NEGLIGIBLE_STRIDE, 0
+        if (few_runs or is_small) and total < 0 and term > total - bounding.NEGLIGIBLE_PAIRS:
+            floor, drop, blocks = max(total, term) - bounding.NEGLIGIBLE_STRIDE, 0, _blocks(ends, few_runs)
             while True:
-                each = [_gets_ahead(size, partners, block, n, gap, floor - math.log(count)) for block in _blocks(ends)]
+                each = [_gets_ahead(size, partners, block, n, gap, floor - math.log(count)) for block in blocks]
                 found = math.log(count) + np.logaddexp.reduce(each)
                 suitable = max(total, found) - bounding.NEGLIGIBLE_STRIDE
                 if found >= term or found == -np.inf or suitable > floor - 2:

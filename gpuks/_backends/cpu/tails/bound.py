@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 from gpuks._backends.bounding import (
+    FEW_GROUPS,
+    FEW_GROUPS_RUNS,
     FEW_ROWS,
     FEW_RUNS,
     NEGLIGIBLE_PAIRS,
@@ -75,9 +77,10 @@ def several_group_sums(
     for own in range(classes.sizes.size):
         n, n_groups = n + classes.sizes[own] * classes.counts[own], n_groups + classes.counts[own]
     negligible = math.log(n_groups * (n_groups - 1)) + NEGLIGIBLE_PAIRS
+    most_runs = FEW_GROUPS_RUNS if n_groups <= FEW_GROUPS else FEW_RUNS
     for i in range(out.size):
         gap, stretches = tests.statistic[i], _stretches(n, tests.ties, i)
-        rows, few_runs = stretches[0] + stretches[1], 0 < tests.ties.last[i] - tests.ties.first[i] <= FEW_RUNS
+        rows, few_runs = stretches[0] + stretches[1], 0 < tests.ties.last[i] - tests.ties.first[i] <= most_runs
         n_blocks = list_blocks(tests.ties, i, n, 1 if few_runs else math.ceil(rows / FEW_RUNS), blocks)
         total = -np.inf if gap > 0 else 0.0
         for own in range(classes.sizes.size):
@@ -107,7 +110,7 @@ def two_group_bounds(tests: Tests, stop: np.ndarray) -> np.ndarray:
 def several_group_bounds(tests: Tests, stop: np.ndarray) -> np.ndarray:
     rows = tests.rows()
     table, out = log_factorials(int(rows.max())), np.empty(rows.size)
-    blocks = np.empty((FEW_RUNS + 4, 2), np.int64)
+    blocks = np.empty((FEW_GROUPS_RUNS + 4, 2), np.int64)
     for part in tests.by_design():
         own = np.empty(part.size)
         several_group_sums(tests.take(part), Classes.of(tests.sizes(part[0])), table, blocks, stop, own)
