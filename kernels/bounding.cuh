@@ -10,5 +10,5 @@ constexpr double SMALLEST_CONDITIONED_LOG = -35;
 constexpr double LADDER_STEP = 0.5, LADDER_GROWTH = 1.08, IDLE_GROWTH = 1.6;
 constexpr double STRIDES_PER_DEVIATION = 12;
 constexpr double SLICE_1 = 0.88, SLICE_2 = 0.7, SLICE_3 = 0.42, LARGEST_TILT = 25;
-constexpr double NEGLIGIBLE_LEVEL = 4, NEGLIGIBLE_PAIRS = 2.5, NEGLIGIBLE_STRIDE = 8;
+constexpr double NEGLIGIBLE_LEVEL = 4, NEGLIGIBLE_PAIRS = 1.5, NEGLIGIBLE_STRIDE = 8;
 constexpr double EDGE_TOLERANCE = 0x1p-48;

@@ -36,7 +36,7 @@ SLICES = (1.0, 0.88, 0.7, 0.42, 0.0)
 LARGEST_TILT = 25.0
 # Terms this far below the sum, in logs, get a rough bound: a level of a ladder, all pairs together, a stride.
 NEGLIGIBLE_LEVEL = 4.0
-NEGLIGIBLE_PAIRS = 2.5
+NEGLIGIBLE_PAIRS = 1.5
 NEGLIGIBLE_STRIDE = 8.0
 # More than the rounding of a difference of ECDF values, so that a count on the edge is taken as outside.
 EDGE_TOLERANCE = 2.0**-48

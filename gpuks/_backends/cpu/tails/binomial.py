@@ -29,7 +29,7 @@ Window = tuple[int, int, int]
 @subroutine
 def log_add(a: float, b: float) -> float:
     larger, smaller = (a, b) if a > b else (b, a)
-    return larger + math.log1p(math.exp(smaller - larger)) if smaller > -np.inf else larger
+    return larger + math.log(1 + math.exp(smaller - larger)) if smaller > larger - 37 else larger
 
 
 @subroutine
