@@ -24,7 +24,7 @@ REPEATS = 3
 CASES = {
     "unequal": (gpuks.ks_test, workloads.unequal, 3000),
     "counts": (gpuks.ks_test, workloads.counts, 6000),
-    "clusters": (gpuks.ks_test, workloads.clusters, 1000),
+    "clusters": (gpuks.ks_test, workloads.clusters, 2000),
     "cells": (gpuks.markers, workloads.cells, 1000),
     "perturbations": (partial(gpuks.markers, reference=0), workloads.perturbations, 24),
 }

@@ -191,6 +191,8 @@ class Backend(Protocol):
     preferred_cells: int
     # The most bytes of tie patterns that may wait for their p-values.
     waiting_bytes: int
+    # A round of permutations adds this many times those so far. Short rounds waste less, and long ones fill a device.
+    round_growth: float
 
     def close(self) -> None:
         """Gives back the memory that it holds."""

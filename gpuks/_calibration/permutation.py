@@ -13,7 +13,7 @@ from gpuks._threads import Inline, Workers
 ENOUGH_EXCEEDANCES = 400
 # "auto" reports no p-value that stands for fewer exceedances than this, since all columns share their luck.
 FEWEST_EXCEEDANCES = 50
-# A round adds a third to the permutations so far, and at least this many words.
+# A round has at least this many words.
 FIRST_ROUND_WORDS = 16
 # A round's bits are kept within this many words.
 ROUND_WORDS = 1 << 19
@@ -33,11 +33,11 @@ def _position_of_bit(words: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 class Tally:
     """Counts exceedances round by round. No count depends on how the permutations are cut into rounds."""
 
-    def __init__(self, count: int, n_permutations: int) -> None:
+    def __init__(self, count: int, n_permutations: int, growth: float = 1.0) -> None:
         self.exceedances = np.zeros(count, np.int64)
         self.active = np.arange(count)
         self._stopped_at = np.zeros(count, np.int64)
-        self._n_permutations, self._words_done = n_permutations, 0
+        self._n_permutations, self._growth, self._words_done = n_permutations, growth, 0
 
     @property
     def drawn(self) -> int:
@@ -47,7 +47,8 @@ class Tally:
         """`draw` gives these words of bits for these tests. It goes on to the word that holds permutation `until`."""
         n_words = -(-min(until, self._n_permutations) // PERMUTATIONS_PER_WORD)
         while self.active.size and (done := self._words_done) < n_words:
-            length = min(max(done // 3, FIRST_ROUND_WORDS), max(ROUND_WORDS // self.active.size, 1), n_words - done)
+            length = max(int(done * self._growth), FIRST_ROUND_WORDS)
+            length = min(length, max(ROUND_WORDS // self.active.size, 1), n_words - done)
             words = draw(self.active, range(done, done + length))
             if spare := max((done + length) * PERMUTATIONS_PER_WORD - self._n_permutations, 0):
                 words[:, -1] &= np.uint32((1 << (PERMUTATIONS_PER_WORD - spare)) - 1)
@@ -102,12 +103,13 @@ def permute_or_bound(
     calibration: Calibration,
     draw: Callable[[np.ndarray, range], np.ndarray],
     log_bounds: Callable[[np.ndarray], np.ndarray],
+    growth: float = 1.0,
 ) -> PValues:
     """Under "auto", a small p-value is the bound's, and does not depend on the seed. docs/pvalues.md has the argument.
 
     Tests that a first round of permutations hardly reaches try the bound at once, which spares them the others.
     """
-    tally, log_bound = Tally(count, calibration.n_permutations), np.full(count, np.nan)
+    tally, log_bound = Tally(count, calibration.n_permutations, growth), np.full(count, np.nan)
     level = FEWEST_EXCEEDANCES / (calibration.n_permutations + 1) if calibration.method == "auto" else 0.0
     if level:
         tally.run(draw, FIRST_ROUND_WORDS * PERMUTATIONS_PER_WORD if level < 1 else 0)

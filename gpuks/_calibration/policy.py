@@ -131,7 +131,11 @@ class _Solver:
         if chosen.size:
             draw = path_draws(self.tests.take(chosen), self.calibration, self.backend, self.workers, self._advance)
             found = permute_or_bound(
-                chosen.size, self.calibration, draw, lambda tests: self._in_parallel(bounds, chosen[tests])
+                chosen.size,
+                self.calibration,
+                draw,
+                lambda tests: self._in_parallel(bounds, chosen[tests]),
+                self.backend.round_growth,
             )
             for whole, part in zip(self.out, found, strict=True):
                 whole[chosen] = part

@@ -186,6 +186,7 @@ class CpuBackend:
     blocks_at_once: int | None = None
     preferred_cells = 1 << 20
     waiting_bytes = 1 << 28
+    round_growth = 1 / 3
 
     def __init__(self, stop: np.ndarray, cache_bytes: int) -> None:
         self.stop = stop

@@ -36,6 +36,7 @@ class CudaBackend:
 
     name = "cuda"
     reads_device_memory = True
+    round_growth = 6.0
 
     def __init__(
         self,

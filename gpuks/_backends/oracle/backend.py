@@ -126,6 +126,7 @@ class OracleBackend:
     blocks_at_once: int | None = 1
     preferred_cells = 1 << 18
     waiting_bytes = 1 << 28
+    round_growth = 1 / 3
 
     def __init__(self, stop: np.ndarray) -> None:
         self._stop = stop
