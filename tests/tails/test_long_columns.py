@@ -90,3 +90,16 @@ def test_the_run_ends_that_a_contrast_keeps_give_the_whole_columns_tail(referenc
     for group, log10_pvalue in zip(result.groups, result.log10_pvalue, strict=True):
         rows = np.isin(labels, range(7) if reference is None else [group, reference])
         assert_close_pvalues(log10_pvalue, gpuks.ks_test(X[rows], labels[rows] == group).log10_pvalue, "log10_pvalue")
+
+
+def test_nine_digits_where_the_walks_meet():
+    """One minus the chance of staying inside loses most where steps of several rows repeat thousands of times."""
+    rng, tests = np.random.default_rng(0), []
+    for n1 in rng.integers(700, 3200, 120):
+        ends = np.unique(np.r_[rng.integers(rng.integers(12_000), 20_000, rng.integers(800, 4000)), 20_000])
+        deviation = math.sqrt(n1 * (20_000 - n1) * 5000)
+        tests.append(one_test(int(rng.uniform(3.9, 4.4) * deviation) / (n1 * (20_000 - n1)), [n1, 20_000 - n1], ends))
+    tests = interface.Tests.join(tests)
+    expected = small_tails(tests, np.zeros(1, np.uint8))
+    assert np.count_nonzero((expected > math.log(1e-4)) & (expected < math.log(4e-4))) > 20
+    np.testing.assert_allclose(CPU.exact_tails(tests), expected, rtol=0, atol=7e-10)

@@ -41,6 +41,8 @@ VECTORS_AT_ONCE = 4
 # a rounding error of about 5e-17, and in a column without ties they all have one sign.
 SMALLEST_PVALUE = 1e-4
 PVALUE_PER_GATE = 1e-7
+# A line of the triangle is off by up to 2e-17 for each of its rows, and alike each time it is used.
+PVALUE_PER_ROW = 4e-8
 
 
 @subroutine
@@ -104,7 +106,7 @@ def _walk(
     first_cells = lane_numbers() * float(depth)
     for at in range(0, size, DOUBLES):
         store(cells, source + at, where_below(first_cells + float(at), 1.0, 1.0, zero))
-    t = low = high = 0
+    t = low = high = short_rows = 0
     for gate in range(n_gates):
         end = widen(gates[0, gate])
         length = end - t
@@ -126,7 +128,7 @@ def _walk(
         if length < SHORT_STEP:
             if length >= lines:
                 lines = extend_triangle(cells, p, lines, length)
-            taps = length * _LINE
+            taps, short_rows = length * _LINE, short_rows + length
             last_tap = minimum(last_tap, int(cells[np.uint64(taps + _LINE - 1)]))
         else:
             binomial_row(length, p, first_tap, last_tap, cells, long_taps)
@@ -163,7 +165,9 @@ def _walk(
 
     for i in range(high + 1 - low):
         cells[long_taps + i] = _cell(cells, source, depth, i)
-    return trusted_pvalue(tests, test, (t, low, high), n_gates, cells[long_taps:]), lines
+    pvalue = trusted_pvalue(tests, test, (t, low, high), n_gates, cells[long_taps:])
+    mirrored = tests.ties.first[test] == tests.ties.last[test]
+    return pvalue if pvalue > PVALUE_PER_ROW * short_rows * (1 + mirrored) else 0.0, lines
 
 
 @kernel
