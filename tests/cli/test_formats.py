@@ -128,7 +128,8 @@ def test_real_cell_ranger_output_is_read_as_scanpy_reads_it(run, suffix):
     depth = pd.qcut(pd.Series(adata.X.sum(axis=1).A1, adata.obs_names), 3, list("abc"))
     depth.rename("Cluster").rename_axis("Barcode").sample(frac=1, random_state=0).to_csv("sheet")
     table = run("markers --labels sheet -o -", path).table.set_index(["group", "feature"])
-    expected = gpuks.markers(adata, depth).to_frame().set_index(["group", "feature"])
+    expected = gpuks.markers(adata, depth).to_frame().astype(dict.fromkeys(["group", "feature", "method"], str))
+    expected = expected.set_index(["group", "feature"])
     pd.testing.assert_frame_equal(table[list(expected)].sort_index(), expected.sort_index(), False, check_exact=True)
 
 
