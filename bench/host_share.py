@@ -17,6 +17,10 @@ from bench import workloads
 from bench.gpu import to_device
 from bench.report import replace_section, seconds, table
 from gpuks import _threads
+from gpuks._backends.cuda.availability import check_variant
+from gpuks._device import verdicts
+from gpuks._device.driver import load_driver
+from gpuks._device.variants import all_variants
 from tests.emulator import build
 from tests.emulator.stand_in import machine
 
@@ -44,6 +48,13 @@ def _columns(X, count):
     return np.ascontiguousarray(X) if isinstance(X, np.ndarray) else X.sorted_indices()
 
 
+def _check_kernels():
+    """A process does this once, so it is no part of a call."""
+    driver = load_driver()
+    for variant in all_variants():
+        verdicts.verify(driver, 0, partial(check_variant, driver, 0), variant)
+
+
 def _row(name):
     call, workload, width = CASES[name]
     X, labels = workload(0)
@@ -51,9 +62,8 @@ def _row(name):
     runs = [_host_seconds(call, X, labels, "cpu") for _ in range(1 + REPEATS)]
     cpu, expected, shares = statistics.median(own for own, _ in runs[1:]), runs[0][1], []
     for place in (to_device, lambda own: own):
-        call(place(few), labels, backend="cuda", n_permutations=255)  # compiles and checks the kernels
-        data = place(X)
-        host, result = _host_seconds(call, data, labels, "cuda")
+        call(place(few), labels, backend="cuda", n_permutations=255)
+        host, result = _host_seconds(call, place(X), labels, "cuda")
         np.testing.assert_allclose(result.pvalue, expected.pvalue, rtol=1e-9)
         shares.append(f"{host / cpu:.1%}")
         print(f"{name}: {seconds(host)} of {seconds(cpu)}", file=sys.stderr, flush=True)
@@ -67,6 +77,7 @@ def main():
     parser.add_argument("--write", action="store_true", help="update docs/cuda.md as well as printing")
     args = parser.parse_args()
     build.KERNEL_FLAGS = build.UNCHECKED_FLAGS
+    _check_kernels()
     header = ["Call", "Columns", "CPU backend, one thread", "Host's share, data on the device", "Data on the host"]
     body = (
         f"{table(header, [_row(name) for name in args.cases or CASES])}\n\n"
