@@ -65,7 +65,7 @@ class Tables:
             own, other = (
                 mean * np.log(log_base) for mean in self._means(self._sums, whole, self._contrasts.tested[part])
             )
-            adjusted = np.stack([corrections.adjust(line, correction) for line in pvalue])
+            adjusted = corrections.adjust(pvalue, correction)
             orders = rank(statistic if by_size else scores)[:, :count]
             for table, lines in zip(tables.values(), (scores, _log2_ratio(own, other), pvalue, adjusted), strict=True):
                 table[:, part] = np.take_along_axis(lines, orders, axis=1).T

@@ -21,6 +21,7 @@ from gpuks._selection.rules import evidence, rank
 if TYPE_CHECKING:
     import pandas as pd
 
+ADJUSTED_AT_ONCE = 1 << 14
 SHOWN_GROUPS = 12
 
 
@@ -188,8 +189,9 @@ def markers_result(
     found, pvalues = findings.record, findings.pvalues
     assert pvalues is not None
     sizes, adjusted = study.groups.sizes[contrasts.tested], np.empty(pvalues.pvalue.T.shape)
-    for line, pvalue in zip(adjusted, pvalues.pvalue.T, strict=True):
-        line[:] = corrections.adjust(pvalue, correction)
+    step = max(ADJUSTED_AT_ONCE // len(pvalues.pvalue), 1)
+    for top in range(0, sizes.size, step):
+        adjusted[top : top + step] = corrections.adjust(pvalues.pvalue.T[top : top + step], correction)
     n_present = np.broadcast_to(sizes[:, None].astype(np.int32), adjusted.shape)
     return MarkersResult(
         groups=study.labels[contrasts.tested],

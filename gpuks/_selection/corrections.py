@@ -11,19 +11,19 @@ def harmonic_number(count: int) -> float:
 
 
 def adjust(pvalue: np.ndarray, correction: str) -> np.ndarray:
-    tested = np.flatnonzero(pvalue >= 0)
-    count, out = tested.size, pvalue.copy()
-    if correction == "bonferroni":
-        out *= count
-    elif correction != "none":
-        order = tested[np.argsort(pvalue[tested])]
-        rank = np.arange(1, count + 1)
-        if correction == "holm":
-            out[order] = np.maximum.accumulate(pvalue[order] * (count + 1 - rank))
-        else:
-            scaled = pvalue[order] * (count / rank) * (harmonic_number(count) if correction == "by" else 1)
-            out[order] = np.minimum.accumulate(scaled[::-1])[::-1]
-    return np.minimum(out, 1.0)
+    """Along the last axis."""
+    count = np.count_nonzero(pvalue >= 0, axis=-1, keepdims=True)
+    if correction in ("bonferroni", "none"):
+        return np.minimum(pvalue * (count if correction == "bonferroni" else 1), 1.0)
+    order, rank, out = np.argsort(pvalue), np.arange(1, pvalue.shape[-1] + 1), np.empty(pvalue.shape)
+    ascending = np.take_along_axis(pvalue, order, -1)  # NaN comes last
+    if correction == "holm":
+        adjusted = np.maximum.accumulate(ascending * (count + 1 - rank), axis=-1)
+    else:
+        factor = np.vectorize(harmonic_number, otypes=[float])(count) if correction == "by" else 1
+        adjusted = np.fmin.accumulate((ascending * (count / rank) * factor)[..., ::-1], axis=-1)[..., ::-1]
+    np.put_along_axis(out, order, np.minimum(adjusted, 1.0), -1)
+    return out
 
 
 def snap_to_level(adjusted: np.ndarray, alpha: float) -> np.ndarray:
