@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuks._backends.interface import Replicates
+from gpuks._backends.interface import ContrastGaps, Replicates
 from gpuks._calibration.methods import PValues
 from gpuks._engine.bootstrap_job import Resampled, bootstrap_seed
 from gpuks._engine.contrast_job import ContrastWork, contrast_tests
@@ -33,6 +33,9 @@ class RestJob(ContrastWork):
     """In a pair, the code after the last group's stands for the rest."""
 
     def measure(self, block: Block) -> Measured[Differences]:
+        return self.measure_with_gaps(block)[0]
+
+    def measure_with_gaps(self, block: Block) -> tuple[Measured[Differences], ContrastGaps]:
         groups, (gaps, tests) = self.contrasts.groups, self._gaps_and_tests(block, located=True)
         assert gaps.location is not None
         pvalues, best = smallest_pvalue(block.calibrate(tests, self.calibration).reshape(*gaps.statistic.shape))
@@ -41,7 +44,7 @@ class RestJob(ContrastWork):
         pair = np.where(gaps.sign[chosen][:, None] < 0, pair[:, ::-1], pair)
         location = read_locations(gaps.location[chosen], statistic >= 0, block.start, block.ranked)
         record = Differences(statistic, pair, location, *count_present(groups, gaps.sizes, best.size))
-        return Measured(record, pvalues=pvalues)
+        return Measured(record, pvalues=pvalues), gaps
 
 
 @dataclass(frozen=True)
@@ -60,12 +63,11 @@ class RestBootstrapJob(ContrastWork):
 
     def measure(self, block: Block) -> Measured[Resampled]:
         contrasts, groups = self.contrasts, self.contrasts.groups
-        observed = RestJob(contrasts, self.calibration).measure(block).record
-        gaps, width = block.sorted.contrast_statistics(contrasts, False), observed.statistic.size
+        original, gaps = RestJob(contrasts, self.calibration).measure_with_gaps(block)
+        width, seed = len(gaps.statistic), bootstrap_seed(self.calibration.seed)
         ties = block.sorted.tie_patterns(groups).take(np.arange(width).repeat(groups.count))
         tests, each = contrast_tests(contrasts, gaps, ties), []
         for group in contrasts.tested:
-            seed = bootstrap_seed(self.calibration.seed)
             replicates = Replicates("bootstrap", contrasts.as_two_groups(group), seed, self.n_bootstraps, within=groups)
             statistic = block.sorted.replicate_statistics(replicates)
             statistic[np.isnan(gaps.statistic[:, group])] = np.nan
@@ -73,4 +75,4 @@ class RestBootstrapJob(ContrastWork):
             each.append(block.calibrate(own._replace(statistic=statistic.ravel()), self.calibration))
         stacked = PValues(*(np.stack(own, axis=-1) for own in zip(*each, strict=True)))
         pvalues = smallest_pvalue(stacked)[0].reshape(width, self.n_bootstraps)
-        return Measured(Resampled(observed, None, None), pvalues=pvalues)
+        return Measured(Resampled(original.record, None, None), pvalues=pvalues)

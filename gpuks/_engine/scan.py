@@ -84,9 +84,14 @@ def _measure(
 
 
 def _scan_with(
-    backend: Backend, matrix: Matrix, job: Job[Record], settings: Settings, workers: Workers, progress: Progress
+    backend: Backend,
+    matrix: Matrix,
+    job: Job[Record],
+    allow_missing: bool,
+    budget: int,
+    workers: Workers,
+    progress: Progress,
 ) -> Findings[Record]:
-    budget = settings.memory_budget()
     if job.calibration is not None and workers.count > 1:
         backend.prepare(likely_primitives(job.test_sizes, job.calibration))
     if matrix.device is not None and not backend.reads_device_memory:
@@ -98,7 +103,7 @@ def _scan_with(
 
     calibrate = partial(find_pvalues, backend=backend, workers=workers, report=progress.report_pvalues)
     gatherer = Gatherer(job, matrix.shape[1], calibrate, min(budget // 8, backend.waiting_bytes))
-    measure = partial(_measure, backend, job, settings.allow_missing)
+    measure = partial(_measure, backend, job, allow_missing)
     with closing(workers.map(measure, _spans(matrix, job, backend, budget, workers, at_once), at_once)) as results:
         for width, part in chain.from_iterable(results):
             progress.advance(width)
@@ -114,7 +119,7 @@ def scan(matrix: Matrix, job: Job[Record], settings: Settings) -> Findings[Recor
             choose_backend(settings.backend, matrix.device, work, budget, workers.stop, workers.count)
         ) as backend:
             try:
-                return _scan_with(backend, matrix, job, settings, workers, progress)
+                return _scan_with(backend, matrix, job, settings.allow_missing, budget, workers, progress)
             except (KernelCheckError, MemoryError) as error:
                 if settings.backend != "auto" or not backend.reads_device_memory:
                     raise
