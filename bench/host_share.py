@@ -83,8 +83,8 @@ def main():
         f"{table(header, [_row(name) for name in args.cases or CASES])}\n\n"
         "These are not GPU timings. They are the CPU time that the host itself spends in a call on the CUDA backend, "
         "with the real CuPy, as a share of the CPU backend's. Kernels and transfers are left out, so a share is a "
-        "ceiling: at 5%, an infinitely fast device would be 20 times as fast as one core. Written by "
-        "`python -m tests.emulator.stand_in bench.host_share --write`, from one emulated call each on evenly spaced "
+        "ceiling: at 5%, an infinitely fast device would be 20 times as fast as one core. Measured by "
+        "`python -m tests.emulator.stand_in bench.host_share`, from one emulated call each on evenly spaced "
         "columns of the [workloads](benchmarks.md)."
     )
     print(body)
