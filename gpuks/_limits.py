@@ -4,6 +4,8 @@
 MAX_ROWS = 100_000_000
 # Group codes are 16 bits wide, with one value left for rows that take no part.
 MAX_GROUPS = 65_000
+# With strata or subjects, a label is one byte, and each group costs a step for every cell and permutation.
+MAX_DESIGN_GROUPS = 255
 MAX_PERMUTATIONS = 10_000_000
 MAX_BOOTSTRAPS = 100_000
 

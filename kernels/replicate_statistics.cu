@@ -3,6 +3,7 @@
 // A sparse column is read from both ends towards its zeros, as the gap between the shares above a value
 // equals that between the shares up to it. table: (rows, replicates); statistics: (columns, replicates).
 #include "fractions.cuh"
+#include "sides.cuh"
 
 constexpr int THREADS = 128;
 
@@ -11,20 +12,6 @@ typedef i64 Lead;
 #else
 typedef int Lead;  // enough where the product of the two group sizes is below 2^31
 #endif
-
-// Calls `add(row)` for the entries on one side of the zeros, from the outside in, and `read()` after each run.
-template <typename Add, typename Read>
-__device__ inline void walk_side(const Column& column, const u32* entries, const int* rows, bool upper, Add add,
-                                 Read read) {
-    const u32* own = entries + column.start;
-    const int split = column.zero_at == NO_ZERO_RUN ? column.length : column.zero_at;
-    const int steps = upper ? column.length - split : split;
-    for (int step = 0; step < steps; ++step) {
-        const int place = upper ? column.length - 1 - step : step;
-        add(row_of(own[place], column, rows));
-        if (step + 1 == steps || own[place - upper] & RUN_END) read();
-    }
-}
 
 // The table's width is a multiple of this, so that a thread's cells are one aligned 16-byte load.
 constexpr int REPLICATES_PER_THREAD = 4;

@@ -9,16 +9,16 @@ import numpy as np
 from gpuks._adapters import scanpy_data
 from gpuks._adapters.scanpy_tables import Tables, field_names
 from gpuks._calibration.methods import Calibration
-from gpuks._calls.markers import choose_contrasts
-from gpuks._engine.contrast_job import ContrastJob
+from gpuks._calls.markers import choose_contrasts, contrast_job, describe_contrasts
 from gpuks._engine.settings import Settings
-from gpuks._engine.study import Study
+from gpuks._engine.study import Study, row_column
 from gpuks._inputs.annotated import file_lacks_x
 from gpuks._inputs.kinds import is_instance
 from gpuks._inputs.labels import object_array
 from gpuks._inputs.masked import only_columns
 from gpuks._options import (
     BackendName,
+    Labels,
     MarkerCorrection,
     Method,
     NanPolicy,
@@ -36,6 +36,8 @@ def rank_genes_groups(
     adata: Any,
     groupby: str,
     *,
+    strata: Labels = None,
+    subjects: Labels = None,
     mask_var: Any = None,
     groups: Any = "all",
     reference: Any = "rest",
@@ -67,6 +69,8 @@ def rank_genes_groups(
         In memory, backed, from `read_lazy`, or holding a Dask array; or a view of any of those.
     groupby, mask_var, groups, reference, layer, use_raw, key_added, n_genes, pts, rankby_abs, copy
         As in `scanpy.tl.rank_genes_groups`.
+    strata, subjects : str or sequence, optional
+        As in `markers`. Fold changes and `pts` still weigh every cell the same.
     corr_method : {"benjamini-hochberg", "bonferroni", "bh", "by", "holm", "none"}
         All other parameters are as in `markers`.
 
@@ -86,7 +90,8 @@ def rank_genes_groups(
     if copy and file_lacks_x(adata):
         raise ValueError("anndata cannot copy an object whose file has no X; pass copy=False")
     mask = None if mask_var is None else scanpy_data.gene_mask(adata, mask_var, use_raw)
-    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress))
+    design = row_column(adata, strata, "strata"), row_column(adata, subjects, "subjects")
+    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), *design)
     study.matrix = replace(study.matrix, names=object_array(genes.tolist()))
     if mask is not None:
         study.matrix, genes = only_columns(study.matrix, mask), genes[mask]
@@ -94,7 +99,10 @@ def rank_genes_groups(
     contrasts = choose_contrasts(study, None if every_group else groups, None if reference == "rest" else reference)
     names = field_names(study.labels)
 
-    findings = study.run(ContrastJob(contrasts, calibration, with_totals=True))
+    findings = study.run(contrast_job(study, contrasts, calibration, with_totals=True))
+    correction = "bh" if corr_method == "benjamini-hochberg" else corr_method
+    if study.sampling is not None and findings.pvalues is not None:
+        describe_contrasts(study, contrasts, calibration, findings.pvalues.pvalue.T, correction)
     tables = Tables(findings, contrasts, names, genes)
     log_base = adata.uns.get("log1p", {}).get("base") or np.e
     if tables.look_like_counts():
@@ -111,8 +119,9 @@ def rank_genes_groups(
             "use_raw": use_raw,
             "layer": layer,
             "corr_method": corr_method,
+            **{name: own for name, own in [("strata", strata), ("subjects", subjects)] if isinstance(own, str)},
         },
-        **tables.ranked("bh" if corr_method == "benjamini-hochberg" else corr_method, log_base, n_genes, rankby_abs),
+        **tables.ranked(correction, log_base, n_genes, rankby_abs),
         **(tables.shares() if pts else {}),
     }
     annotated = scanpy_data.copy_of(adata) if copy else adata

@@ -102,12 +102,13 @@ class KSSelector(SelectorMixin, BaseEstimator):
         self.max_memory = max_memory
         self.progress = progress
 
-    def fit(self, X: MatrixLike, y: Labels) -> "KSSelector":
-        """Screen `X` by the class labels `y`."""
+    def fit(self, X: MatrixLike, y: Labels, *, strata: Labels = None, subjects: Labels = None) -> "KSSelector":
+        """Screen `X` by the class labels `y`. With metadata routing, `set_fit_request` asks for the other two."""
         if y is None:
             raise ValueError("KSSelector requires y to be passed, but the target y is None")
+        options = {"strata": strata, "subjects": subjects, **self.get_params()}
         if _is_on_gpu(X):
-            self.result_ = screen(X, y, **self.get_params())
+            self.result_ = screen(X, y, **options)
             self.scores_, self.pvalues_ = self.result_.statistic, self.result_.pvalue
             self.n_features_in_, names = self.scores_.size, self.result_.feature_names
             self.__dict__.pop("feature_names_in_", None)
@@ -116,7 +117,7 @@ class KSSelector(SelectorMixin, BaseEstimator):
             return self
         checked = validate_data(self, X, accept_sparse=("csc", "csr"), ensure_all_finite=False, ensure_min_samples=2)
         # A frame is screened as it came, since validation casts its columns to one type.
-        result = screen(X if hasattr(X, "columns") else checked, y, **self.get_params())
+        result = screen(X if hasattr(X, "columns") else checked, y, **options)
         if self.nan_policy == "raise":
             assert_all_finite(checked, input_name="X")
         self.result_, self.scores_, self.pvalues_ = result, result.statistic, result.pvalue

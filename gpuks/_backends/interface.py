@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
+from gpuks._design import Design, Weights
 from gpuks._groups import Contrasts, Groups
 
 # Exceedances come back as one bit a permutation, in words of this many.
@@ -154,6 +155,28 @@ class Maxima(NamedTuple):
     statistic: np.ndarray
 
 
+class Arrangements(NamedTuple):
+    """Labellings of a design's units, the same for every column. `arranging` defines arrangement b."""
+
+    design: Design
+    seed: int | None  # None lists each of them once
+
+
+class Located(NamedTuple):
+    """The first run end of each column at which a weighted scan has a large enough gap."""
+
+    curves: np.ndarray  # (columns, curves) int64, their heights there
+    location: np.ndarray  # (columns,) in the block's dtype
+
+
+class ColumnOrder(NamedTuple):
+    """A column's rows by rising value, without the missing ones."""
+
+    rows: np.ndarray
+    ends_run: np.ndarray  # bool, for each of those
+    zero_at: int | None  # the rows that are not listed are one run, placed before rows[zero_at]
+
+
 class SortedBlock(Protocol):
     """A block of columns on a backend. Each is sorted once, however many primitives read it."""
 
@@ -178,6 +201,24 @@ class SortedBlock(Protocol):
     def successive_maxima(self, replicates: Replicates, columns: np.ndarray) -> Maxima:
         """The rises of `replicate_statistics` along these columns, in their order."""
         ...
+
+    def weighted_gaps(self, weights: Weights, columns: np.ndarray) -> np.ndarray:
+        """(columns, scans) int64: each scan's largest gap at a run end."""
+        ...
+
+    def locate_gaps(self, weights: Weights, columns: np.ndarray, least: np.ndarray) -> Located:
+        """For weights of one scan, whose gap reaches `least` in each of these columns."""
+        ...
+
+    def arranged_gaps(self, arrangements: Arrangements, columns: np.ndarray, batch: range) -> np.ndarray:
+        """(columns, batch) int64: `weighted_gaps` if the units had these labels."""
+        ...
+
+    def missing_rows(self) -> dict[int, np.ndarray]:
+        """Ascending, for each column that has any."""
+        ...
+
+    def order(self, column: int) -> ColumnOrder: ...
 
 
 class Backend(Protocol):

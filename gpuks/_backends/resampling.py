@@ -27,26 +27,26 @@ TABLE_ENTRIES = 256
 LEAST_OUTCOME = (TABLE_ROWS - TABLE_ENTRIES) // 2
 
 
-def _split_mix(state: np.ndarray, counter: np.ndarray) -> np.ndarray:
+def split_mix(state: np.ndarray, counter: np.ndarray) -> np.ndarray:
     z = state + (counter.astype(np.uint64) + np.uint64(1)) * GOLDEN
     z = (z ^ (z >> np.uint64(30))) * FIRST_MULTIPLIER
     z = (z ^ (z >> np.uint64(27))) * SECOND_MULTIPLIER
     return z ^ (z >> np.uint64(31))
 
 
-def _streams(seed: int, replicates: np.ndarray) -> np.ndarray:
-    return _split_mix(np.array([seed], np.uint64), replicates)
+def streams_of(seed: int, replicates: np.ndarray) -> np.ndarray:
+    return split_mix(np.array([seed], np.uint64), replicates)
 
 
 def _below(streams: np.ndarray, counter: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """Uniform on 0..bound - 1. Bounds are below 2**27."""
-    bits = _split_mix(streams, counter) >> np.uint64(64 - DRAW_BITS)
+    bits = split_mix(streams, counter) >> np.uint64(64 - DRAW_BITS)
     return ((bits * bounds.astype(np.uint64)) >> np.uint64(DRAW_BITS)).astype(np.int64)
 
 
 def _draw(seed: int, replicates: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """(replicates, draws): draw t is uniform on 0..bounds[t] - 1."""
-    return _below(_streams(seed, replicates)[:, None], np.arange(bounds.size), bounds)
+    return _below(streams_of(seed, replicates)[:, None], np.arange(bounds.size), bounds)
 
 
 def _shuffle(codes: np.ndarray, lengths: np.ndarray, streams: np.ndarray) -> None:
@@ -62,7 +62,7 @@ def _shuffle(codes: np.ndarray, lengths: np.ndarray, streams: np.ndarray) -> Non
 def permute_labels(codes: np.ndarray, seed: int, replicates: np.ndarray) -> np.ndarray:
     """(replicates, codes): a shuffle of the codes for each replicate."""
     shuffled = np.tile(codes, replicates.size)
-    _shuffle(shuffled, np.full(replicates.size, codes.size), _streams(seed, replicates))
+    _shuffle(shuffled, np.full(replicates.size, codes.size), streams_of(seed, replicates))
     return shuffled.reshape(replicates.size, codes.size)
 
 
@@ -99,10 +99,10 @@ def _first_halves(counts: np.ndarray, streams: np.ndarray) -> np.ndarray:
     """How many of each group's rows toss heads. The counters go round the groups: loose rows, then look-ups."""
     heads, groups = np.zeros_like(counts), np.arange(counts.shape[-1])
     for word in range(-(-min(counts.max(), TABLE_ROWS) // 64)):
-        bits = _split_mix(streams, word * groups.size + groups)
+        bits = split_mix(streams, word * groups.size + groups)
         heads += np.bitwise_count(bits >> (64 - np.clip(counts % TABLE_ROWS - 64 * word, 0, 64)).astype(np.uint64))
     for chunk in range(counts.max() // TABLE_ROWS):
-        bits = _split_mix(streams, (chunk + TABLE_ROWS // 64) * groups.size + groups)
+        bits = split_mix(streams, (chunk + TABLE_ROWS // 64) * groups.size + groups)
         outcome = np.minimum(bits, halving_table()[bits % TABLE_ENTRIES]) % TABLE_ENTRIES
         heads += np.where(chunk < counts // TABLE_ROWS, LEAST_OUTCOME + outcome.astype(np.int64), 0)
     return heads
@@ -115,7 +115,7 @@ def _halved_paths(sizes: np.ndarray, streams: np.ndarray, segments: int) -> np.n
     """
     counts = np.tile(sizes, (streams.size, 1, 1))  # (replicates, nodes, groups)
     while True:
-        own = _split_mix(streams[:, None], counts.shape[1] + np.arange(counts.shape[1]))
+        own = split_mix(streams[:, None], counts.shape[1] + np.arange(counts.shape[1]))
         if counts.shape[1] == segments:
             break
         first_half = _first_halves(counts, own[..., None])
@@ -128,10 +128,10 @@ def _halved_paths(sizes: np.ndarray, streams: np.ndarray, segments: int) -> np.n
 def draw_paths(sizes: np.ndarray, seed: int, replicates: np.ndarray) -> np.ndarray:
     """(replicates, rows): the groups of the sorted positions, every arrangement being equally likely."""
     if not uses_urn(sizes):
-        return _halved_paths(sizes, _streams(seed, replicates), count_segments(sizes))
+        return _halved_paths(sizes, streams_of(seed, replicates), count_segments(sizes))
     # A draw goes by the number of balls left, so all designs can share it. Half a word is enough for so few.
     left = np.arange(sizes.sum(), 0, -1).astype(np.uint64)
-    bits = _split_mix(_streams(seed, replicates)[:, None], left // 2) >> (32 * (left % 2))
+    bits = split_mix(streams_of(seed, replicates)[:, None], left // 2) >> (32 * (left % 2))
     paths = (((bits & 0xFFFFFFFF) * left) >> 32).astype(np.int64)
     remaining = np.tile(sizes.cumsum(), (replicates.size, 1))
     for ball in paths.T:

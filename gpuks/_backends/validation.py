@@ -5,8 +5,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from gpuks._backends.interface import Backend, Replicates, Tests, TiePatterns
+from gpuks._backends.interface import Arrangements, Backend, Replicates, SortedBlock, Tests, TiePatterns
 from gpuks._backends.oracle.backend import OracleBackend
+from gpuks._design import Design, Sampling
 from gpuks._groups import Contrasts, Groups
 
 # A sparse column stores about this many cells at most.
@@ -17,7 +18,16 @@ TOLERANCE = 1e-9
 
 class Check(NamedTuple):
     topic: Literal[
-        "statistic", "second scan", "tie patterns", "contrasts", "replicates", "exceedances", "exact tails", "bounds"
+        "statistic",
+        "second scan",
+        "tie patterns",
+        "contrasts",
+        "replicates",
+        "exceedances",
+        "exact tails",
+        "bounds",
+        "weights",
+        "arrangements",
     ]
     rows: int
     groups: int
@@ -33,6 +43,7 @@ HOST_CHECKS = [
     Check("contrasts", 330, 5, np.float64, sparse=True),
     *(Check("replicates", 60, groups, np.float64) for groups in (2, 3)),
     *(Check("exceedances", 330, groups, np.float64) for groups in (5, 17)),
+    *(Check(topic, 70, 3, np.float64, sparse=True) for topic in ("weights", "arrangements")),
     Check("exact tails", 200, 2, np.float64),
     *(Check("bounds", 90, groups, np.float64) for groups in (2, 3)),
 ]
@@ -59,6 +70,18 @@ def _listed(ties: TiePatterns) -> np.ndarray:
     return np.concatenate([np.r_[ends[first:last], -1] for first, last in zip(ties.first, ties.last, strict=True)])
 
 
+def _design_answers(block: SortedBlock, check: Check, groups: Groups) -> Iterator[tuple[str, Any]]:
+    """With some subjects in several groups, and the others in three strata."""
+    rows, columns = np.arange(check.rows), np.array([2, 0, 1])
+    subjects = np.where(rows < 30, rows % 4, 4 + rows % 9 * groups.count + groups.codes)
+    design = Design.of(groups, Sampling(subjects // groups.count % 3, subjects))
+    if check.topic == "arrangements":
+        yield "arranged gaps", block.arranged_gaps(Arrangements(design, 7), columns, range(30, 36))
+    else:
+        yield "weighted gaps", (gaps := block.weighted_gaps(design.weights, columns))
+        yield from block.locate_gaps(design.weights, columns, gaps[:, 0])._asdict().items()
+
+
 def _block_answers(backend: Backend, check: Check, values: Any, groups: Groups) -> Iterator[tuple[str, Any]]:
     block = backend.sort(values)
     if check.topic in ("statistic", "second scan"):
@@ -66,6 +89,8 @@ def _block_answers(backend: Backend, check: Check, values: Any, groups: Groups) 
             yield from block.statistic(groups)._asdict().items()
     elif check.topic == "tie patterns":
         yield check.topic, _listed(block.tie_patterns(groups))
+    elif check.topic in ("weights", "arrangements"):
+        yield from _design_answers(block, check, groups)
     elif check.topic == "contrasts":
         for reference in (None, 0):
             contrasts = Contrasts(groups, np.arange(1, groups.count), reference)

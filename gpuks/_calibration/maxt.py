@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuks._calibration.methods import Permutations
+
 
 class Rises(NamedTuple):
     """Permutation `replicate` gave `permuted` to a column whose statistic is `observed`."""
@@ -28,6 +30,12 @@ def join(parts: Sequence[Rises]) -> Rises:
     return Rises(*(np.concatenate(each) for each in zip(*parts, strict=True)))
 
 
+def rises_of(permuted: np.ndarray, observed: np.ndarray, first: int) -> Rises:
+    """From the (columns, replicates) statistics of columns in rising order, and of the replicates from `first` on."""
+    place, replicate = np.nonzero(np.diff(np.maximum.accumulate(permuted, axis=0), axis=0, prepend=-1.0) > 0)
+    return Rises(first + replicate, observed[place], permuted[place, replicate])
+
+
 def prune(rises: Rises) -> Rises:
     """Drop the rises that another block has made redundant."""
     permuted, n_permuted = _ranks(rises.permuted)
@@ -37,7 +45,7 @@ def prune(rises: Rises) -> Rises:
     return Rises(*(each[kept] for each in rises))
 
 
-def adjusted_pvalues(statistic: np.ndarray, rises: Rises, n_permutations: int) -> np.ndarray:
+def adjusted_pvalues(statistic: np.ndarray, rises: Rises, permutations: Permutations) -> np.ndarray:
     """Each rise counts against the columns from its own observed statistic up to its permuted one."""
     tested = statistic >= 0
     levels, level_of = np.unique(statistic[tested], return_inverse=True)
@@ -49,7 +57,7 @@ def adjusted_pvalues(statistic: np.ndarray, rises: Rises, n_permutations: int) -
     starts, ends = np.sort(starts[counts]), np.sort(ends[counts])
     starts[1:] = np.maximum(starts[1:], ends[:-1])
     change = np.bincount(starts % span, minlength=span) - np.bincount(ends % span, minlength=span)
-    raw = (change.cumsum()[:-1] + 1) / (n_permutations + 1)
+    raw = permutations.pvalue(change.cumsum()[:-1])
     out = np.full(statistic.size, np.nan)
     out[tested] = np.maximum.accumulate(raw[::-1])[::-1][level_of]
     return out

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,17 @@ class Calibration:
         return Calibration(check_choice("method", method, Method), count, read_seed(random_state), many_contrasts)
 
 
+@dataclass(frozen=True)
+class Permutations:
+    """So many labellings: drawn, or else all that there are, with the observed one among them."""
+
+    count: int
+    is_listed: bool = False
+
+    def pvalue(self, reached: Any) -> np.ndarray:
+        return np.maximum(reached, 1) / self.count if self.is_listed else (reached + 1) / (self.count + 1)
+
+
 class PValues(NamedTuple):
     pvalue: np.ndarray
     log_pvalue: np.ndarray  # natural
@@ -35,6 +46,14 @@ class PValues(NamedTuple):
     @staticmethod
     def undefined(count: int) -> "PValues":
         return PValues(np.full(count, np.nan), np.full(count, np.nan), np.full(count, NONE, np.uint8))
+
+    @staticmethod
+    def from_logs(log_pvalue: np.ndarray, method: int) -> "PValues":
+        return PValues(np.exp(log_pvalue), log_pvalue, np.full(log_pvalue.shape, method, np.uint8))
+
+    def at_least(self, other: "PValues") -> "PValues":
+        is_higher = other.log_pvalue > self.log_pvalue
+        return PValues(*(np.where(is_higher, higher, own) for higher, own in zip(other, self, strict=True)))
 
     def reshape(self, *shape: int) -> "PValues":
         return PValues(*(each.reshape(shape) for each in self))

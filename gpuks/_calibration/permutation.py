@@ -104,13 +104,15 @@ def permute_or_bound(
     draw: Callable[[np.ndarray, range], np.ndarray],
     log_bounds: Callable[[np.ndarray], np.ndarray],
     growth: float = 1.0,
+    fewest: int = FEWEST_EXCEEDANCES,
 ) -> PValues:
     """Under "auto", a small p-value is the bound's, and does not depend on the seed. docs/pvalues.md has the argument.
 
     Tests that a first round of permutations hardly reaches try the bound at once, which spares them the others.
+    `fewest` is the number of exceedances below which the bound takes over; 0 if there is no bound.
     """
     tally, log_bound = Tally(count, calibration.n_permutations, growth), np.full(count, np.nan)
-    level = FEWEST_EXCEEDANCES / (calibration.n_permutations + 1) if calibration.method == "auto" else 0.0
+    level = fewest / (calibration.n_permutations + 1) if calibration.method == "auto" else 0.0
     if level:
         tally.run(draw, FIRST_ROUND_WORDS * PERMUTATIONS_PER_WORD if level < 1 else 0)
         early = np.flatnonzero(tally.exceedances <= level * tally.drawn / 2)
@@ -120,7 +122,7 @@ def permute_or_bound(
     pvalue = np.minimum(tally.pvalues(level if level < 1 else 0.0), 1.0)
     out = PValues(pvalue, np.log(pvalue), np.full(count, PERMUTATION, np.uint8))
     if level:
-        late = np.flatnonzero(np.isnan(log_bound) & (tally.exceedances < FEWEST_EXCEEDANCES))
+        late = np.flatnonzero(np.isnan(log_bound) & (tally.exceedances < fewest))
         log_bound[late] = log_bounds(late)
         small = log_bound <= math.log(level)
         out.pvalue[small], out.log_pvalue[small], out.method[small] = np.exp(log_bound[small]), log_bound[small], BOUND

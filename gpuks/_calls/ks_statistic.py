@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from gpuks._engine.group_job import GroupJob
+from gpuks._calls.designs import design_job
+from gpuks._engine.group_job import Differences, GroupJob
+from gpuks._engine.job import Job
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
 from gpuks._options import BackendName, Labels, MatrixLike, NanPolicy
@@ -14,6 +16,8 @@ def ks_statistic(
     X: MatrixLike,
     labels: Labels,
     *,
+    strata: Labels = None,
+    subjects: Labels = None,
     nan_policy: NanPolicy = "raise",
     backend: BackendName = "auto",
     n_jobs: int | None = None,
@@ -29,8 +33,15 @@ def ks_statistic(
         array. It is never modified.
     labels : sequence of length n
         A hashable group label for each row, or the name of an `obs` column if `X` is an AnnData.
+    strata : sequence of length n, optional
+        Each row's batch, plate or site, given as `labels` is. Groups are compared within them.
+    subjects : sequence of length n, optional
+        Each row's donor. A donor's rows in one group are then one unit, all units weigh the same, and a donor with
+        rows in several groups is compared with itself. Each unit's ECDF has the mean of its block taken off, which
+        is its donor if that is paired, and otherwise its stratum.
     nan_policy : {"raise", "omit"}
-        "omit" drops rows without a label and, column by column, the missing cells.
+        "omit" drops rows without a label, stratum or subject and, column by column, the missing cells. Those are
+        refused where a subject has several rows in a group.
     backend : {"auto", "cuda", "cpu", "numpy"}
         All give the same result. "auto" takes a working GPU for data that is on it and for large jobs.
     n_jobs : int, optional
@@ -49,6 +60,12 @@ def ks_statistic(
     --------
     >>> ks_statistic([[1, 5], [2, 7], [3, 6], [4, 8]], ["a", "a", "b", "b"])
     array([1. , 0.5])
+
+    Within each batch, "b" is the higher:
+
+    >>> ks_statistic([1, 2, 11, 12], list("abab"), strata=[1, 1, 2, 2])
+    array([0.5])
     """
-    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress))
-    return study.run(GroupJob(study.groups)).record.statistic
+    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects)
+    job: Job[Differences] = GroupJob(study.groups) if study.is_plain else design_job(study, None, "pairs")
+    return study.run(job).record.statistic

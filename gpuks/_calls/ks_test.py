@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpuks._calibration.methods import METHOD_NAMES, Calibration, PValues
+from gpuks._calls.designs import Outline, design_job, rest_contrasts, unit_counts
 from gpuks._calls.results import NOTEBOOK_ROWS, Result, describe_groups, describe_leaders, describe_methods, to_frame
 from gpuks._engine.group_job import Differences, GroupJob
 from gpuks._engine.job import Findings, Job
@@ -62,6 +63,7 @@ class KSResult(Result):
     backend: str
     n_present: np.ndarray | None = field(default=None, kw_only=True)
     _compare: Compare = field(default="pairs", kw_only=True)
+    _design: tuple[str, ...] = field(default=(), kw_only=True)  # lines of the summary
 
     def _columns(self) -> dict[str, Any]:
         return {
@@ -76,8 +78,14 @@ class KSResult(Result):
             "n_present": self.n_present,
         }
 
+    def _score(self) -> np.ndarray:
+        """What columns are ranked by. Under a design many share the smallest p-value, and the statistic decides."""
+        if self._compare == "pairs":
+            return self.statistic
+        return evidence(self.log10_pvalue, self.statistic if self._design else None)
+
     def _ranking(self) -> np.ndarray:
-        return rank(evidence(self.log10_pvalue) if self._compare == "rest" else self.statistic)
+        return rank(self._score())
 
     def _contrasted_group(self, column: int) -> int | None:
         """The place in `groups` of the one that this column's test sets against the rest, if it does."""
@@ -101,7 +109,7 @@ class KSResult(Result):
         return to_frame(self._columns())
 
     def _summary(self) -> list[str]:
-        lines = [f"{self.statistic.size:,} features; {describe_groups(self.groups, self.group_sizes)}"]
+        lines = [f"{self.statistic.size:,} features; {describe_groups(self.groups, self.group_sizes)}", *self._design]
         if self._compare == "rest":
             lines.append("Each group is compared with the rest.")
         if untested := np.count_nonzero(np.isnan(self.statistic)):
@@ -122,8 +130,8 @@ def job_for_test(groups: Groups, calibration: Calibration, compare: Compare) -> 
     return RestJob(Contrasts.all_against_rest(groups), replace(calibration, many_contrasts=True))
 
 
-def warn_of_imbalance(groups: np.ndarray, sizes: np.ndarray, compare: Compare, stacklevel: int) -> None:
-    if compare == "pairs" and (reason := why_imbalanced(groups, sizes)):
+def warn_of_imbalance(groups: np.ndarray, sizes: np.ndarray, unit: str, compare: Compare, stacklevel: int) -> None:
+    if compare == "pairs" and (reason := why_imbalanced(groups, sizes, unit)):
         warnings.warn(reason, stacklevel=stacklevel + 1)
 
 
@@ -160,6 +168,8 @@ def ks_test(
     X: MatrixLike,
     labels: Labels,
     *,
+    strata: Labels = None,
+    subjects: Labels = None,
     compare: Compare = "pairs",
     method: Method = "auto",
     n_permutations: int = 9999,
@@ -174,7 +184,7 @@ def ks_test(
 
     Parameters
     ----------
-    X, labels, nan_policy, backend, n_jobs, max_memory, progress
+    X, labels, strata, subjects, nan_policy, backend, n_jobs, max_memory, progress
         As in `ks_statistic`.
     compare : {"pairs", "rest"}
         "pairs" takes the largest gap between any two groups, whose null is set by the smallest group. "rest" tests
@@ -182,7 +192,9 @@ def ks_test(
         comparison's statistic, pair and location. It keeps its power beside small groups.
     method : {"auto", "exact", "permutation", "bound"}
         "auto" is exact for two groups and for a few small ones. Otherwise it permutes, and reports a proven
-        upper bound where that is at most 50 / (n_permutations + 1).
+        upper bound where that is at most 50 / (n_permutations + 1). With strata or subjects it is exact if the
+        labels have at most `n_permutations` arrangements, and otherwise permutes; below 1 / (n_permutations + 1) it
+        gives a bound, unless a subject has several rows in a group.
     n_permutations : int
         The most permutations for a column. It stops sooner once 400 have reached its statistic.
     random_state : int, numpy.random.Generator or None
@@ -201,7 +213,15 @@ def ks_test(
     """
     check_choice("compare", compare, Compare)
     calibration = Calibration.checked(method, n_permutations, random_state)
-    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress))
-    findings = study.run(job_for_test(study.groups, calibration, compare))
-    warn_of_imbalance(study.labels, study.groups.sizes, compare, stacklevel=2)
-    return ks_result(findings, study.matrix.feature_names, study.labels, study.groups.sizes, compare)
+    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects)
+    job = (
+        job_for_test(study.groups, calibration, compare) if study.is_plain else design_job(study, calibration, compare)
+    )
+    findings = study.run(job)
+    warn_of_imbalance(study.labels, *unit_counts(study), compare, stacklevel=2)
+    result = ks_result(findings, study.matrix.feature_names, study.labels, study.groups.sizes, compare)
+    if study.sampling is None:
+        return result
+    outline = Outline(study, rest_contrasts(study, compare))
+    outline.warn_of_confounding(stacklevel=2)
+    return replace(result, _design=outline.summary(calibration))

@@ -1,21 +1,26 @@
 """Each group against the rest, or against a reference group."""
 
+import warnings
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpuks._calibration.methods import METHOD_NAMES, Calibration
+from gpuks._calls.designs import Outline
 from gpuks._calls.results import NOTEBOOK_ROWS, SHOWN, Result, describe_methods, shown, to_frame
 from gpuks._engine.contrast_job import Contrasted, ContrastJob
-from gpuks._engine.job import Findings
+from gpuks._engine.design_jobs import DesignContrastJob
+from gpuks._engine.job import Findings, Job
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
 from gpuks._groups import Contrasts
+from gpuks._inputs.sampling import check_testable
 from gpuks._options import BackendName, Labels, MarkerCorrection, MatrixLike, Method, NanPolicy, Seed, check_choice
 from gpuks._public import public
 from gpuks._selection import corrections
+from gpuks._selection.floor import why_too_high
 from gpuks._selection.rules import evidence, rank
 
 if TYPE_CHECKING:
@@ -23,6 +28,7 @@ if TYPE_CHECKING:
 
 ADJUSTED_AT_ONCE = 1 << 14
 SHOWN_GROUPS = 12
+USUAL_LEVEL = 0.05
 
 
 class _MethodNames:
@@ -84,6 +90,7 @@ class MarkersResult(Result):
     feature_names: np.ndarray
     backend: str
     n_present: np.ndarray | None = field(default=None, kw_only=True)
+    _design: tuple[str, ...] = field(default=(), kw_only=True)  # lines of the summary
 
     def _method_codes(self, line: Any) -> np.ndarray:
         held = vars(self)["method"][line]
@@ -141,6 +148,7 @@ class MarkersResult(Result):
         )
         lines = [
             f"{self.feature_names.size:,} features; {self.groups.size:,} groups, each against {against}.",
+            *self._design,
             f"{describe_methods(np.asarray(methods))} Backend: {self.backend}.",
         ]
         for line, group in enumerate(self.groups[:SHOWN_GROUPS]):
@@ -182,6 +190,28 @@ def choose_contrasts(study: Study, groups: Any, reference: Any) -> Contrasts:
     return Contrasts(study.groups, np.array(codes), against)
 
 
+def contrast_job(
+    study: Study, contrasts: Contrasts, calibration: Calibration, with_totals: bool = False
+) -> Job[Contrasted]:
+    if study.sampling is None or study.is_plain:
+        return ContrastJob(contrasts, calibration, with_totals)
+    check_testable(study.design, study.labels)
+    return DesignContrastJob(study.groups, study.sampling, calibration, contrasts, with_totals)
+
+
+def describe_contrasts(
+    study: Study, contrasts: Contrasts, calibration: Calibration, pvalue: np.ndarray, correction: str
+) -> tuple[str, ...]:
+    """The summary of a design. It warns if that is why no marker is found at the usual level."""
+    outline = Outline(study, contrasts)
+    outline.warn_of_confounding(stacklevel=3)
+    if not study.is_plain and not any((corrections.adjust(line, correction) <= USUAL_LEVEL).any() for line in pvalue):
+        reason = why_too_high(outline.floor(calibration), pvalue, USUAL_LEVEL, correction, offers_maxt=False)
+        if reason:
+            warnings.warn(f"no marker can reach a level of {USUAL_LEVEL}: {reason}", stacklevel=3)
+    return outline.summary(calibration)
+
+
 def markers_result(
     study: Study, findings: Findings[Contrasted], contrasts: Contrasts, correction: str
 ) -> MarkersResult:
@@ -214,6 +244,8 @@ def markers(
     X: MatrixLike,
     labels: Labels,
     *,
+    strata: Labels = None,
+    subjects: Labels = None,
     reference: Any = None,
     groups: Any = None,
     correction: MarkerCorrection = "bh",
@@ -230,6 +262,8 @@ def markers(
 
     Parameters
     ----------
+    strata, subjects : sequence of length n, optional
+        As in `ks_test`, where the groups are the two sides of each contrast.
     reference : label, optional
         The group to compare with, instead of the rest.
     groups : sequence of labels, optional
@@ -237,7 +271,8 @@ def markers(
     correction : {"bh", "by", "holm", "bonferroni", "none"}
     method : {"auto", "exact", "permutation", "bound"}
         "auto" is exact wherever that is cheap, which includes any column of up to 24,000 rows, and
-        gives a tie-aware upper bound elsewhere. All other parameters are as in `ks_test`.
+        gives a tie-aware upper bound elsewhere. With strata or subjects it is as in `ks_test`, and so are all other
+        parameters.
 
     Returns
     -------
@@ -254,6 +289,9 @@ def markers(
     """
     check_choice("correction", correction, MarkerCorrection)
     calibration = Calibration.checked(method, n_permutations, random_state, many_contrasts=True)
-    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress))
+    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects)
     contrasts = choose_contrasts(study, groups, reference)
-    return markers_result(study, study.run(ContrastJob(contrasts, calibration)), contrasts, correction)
+    result = markers_result(study, study.run(contrast_job(study, contrasts, calibration)), contrasts, correction)
+    if study.sampling is None:
+        return result
+    return replace(result, _design=describe_contrasts(study, contrasts, calibration, result.pvalue, correction))

@@ -1,13 +1,15 @@
 """The test with a rule that keeps some columns."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gpuks._calibration.methods import Calibration
+from gpuks._calibration.arrangements import permutations_of
+from gpuks._calibration.methods import Calibration, Permutations
+from gpuks._calls.designs import Outline, design_job, rest_contrasts, unit_counts
 from gpuks._calls.ks_test import KSResult, job_for_test, ks_result, warn_of_imbalance
 from gpuks._calls.results import SHOWN, shown
 from gpuks._engine.group_job import Differences, GroupJob
@@ -31,8 +33,9 @@ from gpuks._options import (
 )
 from gpuks._public import public
 from gpuks._selection import maxt_rule
+from gpuks._selection.floor import why_too_high
 from gpuks._selection.power import Screened, why_hopeless
-from gpuks._selection.rules import Rule, evidence, rank
+from gpuks._selection.rules import Rule, rank
 
 
 @public
@@ -120,14 +123,21 @@ def cutoff_for(rule: Rule, found: Differences, n_groups: int) -> float | None:
     return rule.cutoff(int(smallest), n_groups, max(int(tested.sum()), 1))
 
 
-def adjusted_pvalues(findings: Findings[Differences], groups: Groups, rule: Rule, n_permutations: int) -> np.ndarray:
+def maxt_permutations(study: Study, calibration: Calibration) -> Permutations:
+    return Permutations(calibration.n_permutations) if study.is_plain else permutations_of(study.design, calibration)
+
+
+def adjusted_pvalues(
+    findings: Findings[Differences], n_rows: int, rule: Rule, permutations: Permutations
+) -> np.ndarray:
+    """`n_rows` take part in a complete column."""
     found = findings.record
     if findings.pvalues is None or not rule.uses_pvalues:
         return np.full(found.statistic.size, np.nan)
     pvalue = findings.pvalues.pvalue.ravel()
     if rule.uses_maxt:
-        complete = found.n_present == groups.sizes.sum()
-        return maxt_rule.step_down(found.statistic, pvalue, complete, findings.rises, n_permutations)
+        adjusted = maxt_rule.step_down(found.statistic, pvalue, found.n_present == n_rows, findings.rises, permutations)
+        return maxt_rule.guarded(adjusted, found.by_rows)
     return rule.adjust(pvalue)
 
 
@@ -141,21 +151,37 @@ def _separated_pvalue(sizes: np.ndarray, calibration: Calibration, compare: Comp
     return pvalues.pvalue.item()
 
 
+def warn_of_power(result: ScreenResult, rule: Rule, calibration: Calibration) -> None:
+    """For rows that are independent."""
+    n_tested = int(np.count_nonzero(result.statistic >= 0))
+    screened = Screened(result.groups, result.group_sizes, n_tested, result.pvalue, result.threshold)
+    separated = partial(_separated_pvalue, result.group_sizes, calibration, rule.compare, result.backend)
+    if result.selected.size == 0 and (reason := why_hopeless(screened, rule, calibration, separated)):
+        warnings.warn(f"no column can be selected: {reason}", stacklevel=3)
+    if result.selected.size < n_tested:
+        warn_of_imbalance(result.groups, result.group_sizes, "row", rule.compare, stacklevel=3)
+
+
+def _warn_of_design(result: ScreenResult, study: Study, outline: Outline, rule: Rule, calibration: Calibration) -> None:
+    outline.warn_of_confounding(stacklevel=3)
+    if result.selected.size == 0 and rule.uses_pvalues:
+        factor = study.groups.count if rest_contrasts(study, rule.compare) else 1
+        floor = outline.floor(calibration, rule.uses_maxt, factor)
+        if reason := why_too_high(floor, result.pvalue, rule.alpha, rule.correction, rule.compare == "pairs"):
+            warnings.warn(f"no column can be selected: {reason}", stacklevel=3)
+    if result.selected.size < np.count_nonzero(result.statistic >= 0):
+        warn_of_imbalance(study.labels, *unit_counts(study), rule.compare, stacklevel=3)
+
+
 def select(
-    result: KSResult, adjusted: np.ndarray, rule: Rule, calibration: Calibration, cutoff: float | None
+    result: KSResult, adjusted: np.ndarray, rule: Rule, cutoff: float | None, is_plain: bool = True
 ) -> ScreenResult:
-    score = evidence(result.log10_pvalue) if rule.compare == "rest" else result.statistic
+    score = result._score()
     selected = np.flatnonzero(rule.keeps(score, adjusted, cutoff))
     n_tested = int(np.count_nonzero(result.statistic >= 0))
-    screened = Screened(result.groups, result.group_sizes, n_tested, result.pvalue, cutoff)
-    separated = partial(_separated_pvalue, result.group_sizes, calibration, rule.compare, result.backend)
-    if selected.size == 0 and (reason := why_hopeless(screened, rule, calibration, separated)):
-        warnings.warn(f"no column can be selected: {reason}", stacklevel=3)
-    if selected.size < n_tested:
-        warn_of_imbalance(result.groups, result.group_sizes, rule.compare, stacklevel=3)
     verdict = (
         f"Kept {selected.size:,} of {result.statistic.size:,} features ({rule.describe(cutoff)}).\n"
-        + rule.false_keeps(selected.size, n_tested, result.group_sizes, cutoff)
+        + rule.false_keeps(selected.size, n_tested, result.group_sizes if is_plain else None, cutoff)
     )
     if rule.uses_maxt and result.n_present is not None:
         incomplete = np.count_nonzero((result.statistic >= 0) & (result.n_present < result.group_sizes.sum()))
@@ -176,6 +202,8 @@ def screen(
     X: MatrixLike,
     labels: Labels,
     *,
+    strata: Labels = None,
+    subjects: Labels = None,
     compare: Compare = "pairs",
     alpha: float = 0.05,
     correction: Correction = "bh",
@@ -195,8 +223,8 @@ def screen(
 
     Parameters
     ----------
-    X, labels, compare, method, n_permutations, random_state, nan_policy, backend, n_jobs, max_memory, progress
-        As in `ks_test`.
+    X, labels, strata, subjects, compare, method, n_permutations, random_state
+        As in `ks_test`, and so are nan_policy, backend, n_jobs, max_memory and progress.
     alpha : float
         A column is kept if its adjusted p-value is at most this.
     correction : {"bh", "by", "holm", "bonferroni", "maxt", "none"}
@@ -204,7 +232,7 @@ def screen(
         columns with missing cells get their share of the level through Holm.
     threshold : float or "dkw", optional
         Keep the columns whose statistic is strictly above this, and skip the p-values. "dkw" is
-        `bounds.uniform_radius` at eta = `alpha`.
+        `bounds.uniform_radius` at eta = `alpha`, and does not apply with strata or subjects.
     top_k : int, optional
         Keep the columns with the largest statistics, and skip the p-values. Under compare="rest", those with
         the smallest p-values.
@@ -226,9 +254,20 @@ def screen(
     """
     rule = Rule.checked(alpha, correction, threshold, top_k, label_error, compare)
     calibration = Calibration.checked(method, n_permutations, random_state)
-    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress))
-    findings = study.run(job_for(study.groups, rule, calibration))
-    adjusted = adjusted_pvalues(findings, study.groups, rule, calibration.n_permutations)
-    cutoff = cutoff_for(rule, findings.record, study.groups.count)
-    result = ks_result(findings, study.matrix.feature_names, study.labels, study.groups.sizes, compare)
-    return select(result, adjusted, rule, calibration, cutoff)
+    if strata is not None or subjects is not None:
+        rule.refuse_dkw("with strata or subjects")
+    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects)
+    groups, testing = study.groups, calibration if rule.uses_pvalues or compare == "rest" else None
+    job = job_for(groups, rule, calibration) if study.is_plain else design_job(study, testing, compare, rule.uses_maxt)
+    findings = study.run(job)
+    outline = Outline(study, rest_contrasts(study, compare)) if study.sampling else None
+    adjusted = adjusted_pvalues(findings, groups.rows.size, rule, maxt_permutations(study, calibration))
+    tested = ks_result(findings, study.matrix.feature_names, study.labels, groups.sizes, compare)
+    if outline is not None:
+        tested = replace(tested, _design=outline.summary(testing))
+    result = select(tested, adjusted, rule, cutoff_for(rule, findings.record, groups.count), study.is_plain)
+    if outline is None or study.is_plain:
+        warn_of_power(result, rule, calibration)
+    else:
+        _warn_of_design(result, study, outline, rule, calibration)
+    return result

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuks._calibration.methods import Calibration, PValues
+from gpuks._calibration.methods import Calibration, Permutations, PValues
 from gpuks._calls.aligned_mcc import best_matching
 from gpuks._calls.clustering import clusterable, fit_and_assign, seeded_clusterer
 from gpuks._calls.ks_test import ks_result
-from gpuks._calls.screen import ScreenResult, adjusted_pvalues, cutoff_for, job_for, select
+from gpuks._calls.screen import ScreenResult, adjusted_pvalues, cutoff_for, job_for, select, warn_of_power
 from gpuks._engine.group_job import Differences
 from gpuks._engine.job import Findings
 from gpuks._engine.settings import Settings
@@ -107,7 +107,9 @@ def _screen_folds(
     for columns, study in studies:
         findings = study.run(job_for(study.groups, rule, calibration))
         tested.append(columns)
-        adjusted.append(adjusted_pvalues(findings, study.groups, rule, calibration.n_permutations))
+        adjusted.append(
+            adjusted_pvalues(findings, study.groups.rows.size, rule, Permutations(calibration.n_permutations))
+        )
         record = findings.record._replace(pair=np.r_[study.labels, -1][findings.record.pair])
         parts.append(Findings(record, findings.pvalues and findings.pvalues.reshape(-1), findings.backend))
 
@@ -118,7 +120,9 @@ def _screen_folds(
 
     joined = Findings.join(parts)
     pvalues = joined.pvalues and PValues(*map(in_order, joined.pvalues))
-    findings = Findings(Differences(*map(in_order, joined.record)), pvalues, joined.backend)
+    findings = Findings(
+        Differences._make(own if own is None else in_order(own) for own in joined.record), pvalues, joined.backend
+    )
     return findings, in_order(np.concatenate(adjusted))
 
 
@@ -197,5 +201,6 @@ def screen_unlabelled(
         adjusted = np.minimum(within_folds * len(labels), 1)
     else:
         adjusted = rule.adjust(result.pvalue) if rule.uses_pvalues else within_folds
-    screened = select(result, adjusted, rule, calibration, cutoff_for(rule, findings.record, sizes.size))
+    screened = select(result, adjusted, rule, cutoff_for(rule, findings.record, sizes.size))
+    warn_of_power(screened, rule, calibration)
     return UnlabelledResult(**vars(screened), test_rows=np.flatnonzero(~pilot), fold=fold, labels=labels)

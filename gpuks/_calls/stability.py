@@ -8,11 +8,13 @@ import numpy as np
 
 from gpuks import bounds
 from gpuks._calibration import maxt
-from gpuks._calibration.methods import Calibration
+from gpuks._calibration.methods import Calibration, Permutations
+from gpuks._calls.designs import design_job, unit_counts
 from gpuks._calls.ks_test import warn_of_imbalance
 from gpuks._calls.results import NOTEBOOK_ROWS, Result, describe_leaders, to_frame
-from gpuks._calls.screen import cutoff_for, pairs_job
-from gpuks._engine.bootstrap_job import BootstrapJob, Resampled
+from gpuks._calls.screen import cutoff_for, maxt_permutations, pairs_job
+from gpuks._engine.bootstrap_job import BootstrapJob, Resampled, bootstrap_seed
+from gpuks._engine.design_jobs import DesignBootstrapJob, check_resampling
 from gpuks._engine.job import Findings, Job
 from gpuks._engine.rest_job import RestBootstrapJob
 from gpuks._engine.settings import Settings
@@ -89,7 +91,17 @@ class StabilityResult(Result):
         )
 
 
+def _design_job(study: Study, rule: Rule, calibration: Calibration, count: int) -> Job[Resampled]:
+    testing = calibration if rule.uses_pvalues or rule.compare == "rest" else None
+    original = design_job(study, testing, rule.compare, rule.uses_maxt)
+    check_resampling(original)
+    threshold = None if isinstance(rule.threshold, str) else rule.threshold
+    return DesignBootstrapJob(original, count, bootstrap_seed(calibration.seed), threshold)
+
+
 def _job(study: Study, rule: Rule, calibration: Calibration, count: int) -> Job[Resampled]:
+    if not study.is_plain:
+        return _design_job(study, rule, calibration, count)
     groups, may_miss = study.groups, study.settings.allow_missing
     if rule.compare == "rest":
         many = replace(calibration, many_contrasts=groups.count > 2)
@@ -104,18 +116,22 @@ def _job(study: Study, rule: Rule, calibration: Calibration, count: int) -> Job[
 
 
 def _selections(
-    findings: Findings[Resampled], groups: Groups, rule: Rule, cutoff: float | None, n_permutations: int
+    findings: Findings[Resampled], groups: Groups, rule: Rule, cutoff: float | None, permutations: Permutations
 ) -> Iterator[np.ndarray]:
     """Whether each column is kept, replicate by replicate."""
     (observed, scores, _), pvalues = findings.record, findings.pvalues
-    if scores is None:
+    if scores is None or rule.compare == "rest":
         assert pvalues is not None
-        scores = evidence(pvalues.log10_pvalue())
-    complete, maxima = observed.n_present == groups.sizes.sum(), maxt.permuted_maxima(findings.rises, n_permutations)
+        scores = evidence(pvalues.log10_pvalue(), scores)
+    complete, maxima = (
+        observed.n_present == groups.sizes.sum(),
+        maxt.permuted_maxima(findings.rises, permutations.count),
+    )
     for b, score in enumerate(scores.T):
         adjusted = np.full(score.size, np.nan) if pvalues is None else pvalues.pvalue[:, b]
         if rule.uses_maxt:
-            adjusted = maxt_rule.single_step(score, adjusted, complete, maxima)
+            adjusted = maxt_rule.single_step(score, adjusted, complete, maxima, permutations)
+            adjusted = maxt_rule.guarded(adjusted, observed.by_rows)
         elif rule.uses_pvalues:
             adjusted = rule.adjust(adjusted)
         yield rule.keeps(score, adjusted, cutoff)
@@ -126,6 +142,8 @@ def stability(
     X: MatrixLike,
     labels: Labels,
     *,
+    strata: Labels = None,
+    subjects: Labels = None,
     n_bootstraps: int = 200,
     compare: Compare = "pairs",
     alpha: float = 0.05,
@@ -148,6 +166,9 @@ def stability(
     under compare="rest", a replicate's statistic is referred to the null distribution of the original column,
     because the ties that resampling makes are not in the data; the rule is then applied within the replicate.
 
+    With strata, rows are drawn within their stratum and group. With subjects, whole subjects are drawn, from those
+    with the same groups in the same strata, so pairs stay together.
+
     Parameters
     ----------
     n_bootstraps : int
@@ -168,14 +189,15 @@ def stability(
     count = check_count("n_bootstraps", n_bootstraps, MAX_BOOTSTRAPS)
     rule = Rule.checked(alpha, correction, threshold, top_k, label_error, compare)
     calibration = Calibration.checked(method, n_permutations, random_state)
-    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress))
+    if strata is not None or subjects is not None:
+        rule.refuse_dkw("with strata or subjects")
+    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects)
     groups, findings = study.groups, study.run(_job(study, rule, calibration, count))
     cutoff, times = cutoff_for(rule, findings.record.observed, groups.count), findings.record.times_above
     if times is None:
-        times = sum(
-            _selections(findings, groups, rule, cutoff, calibration.n_permutations), np.zeros(study.matrix.shape[1])
-        )
+        selections = _selections(findings, groups, rule, cutoff, maxt_permutations(study, calibration))
+        times = sum(selections, np.zeros(study.matrix.shape[1]))
     frequency = times / count
-    warn_of_imbalance(study.labels, groups.sizes, compare, stacklevel=2)
+    warn_of_imbalance(study.labels, *unit_counts(study), compare, stacklevel=2)
     statistic, names = findings.record.observed.statistic, study.matrix.feature_names
     return StabilityResult(frequency, rank(frequency), statistic, names, count, findings.backend, rule.describe(cutoff))

@@ -19,10 +19,11 @@ class Differences(NamedTuple):
     location: np.ndarray  # in the input's own values
     smallest_group: np.ndarray  # the fewest values that any group has, if it has one
     n_present: np.ndarray
+    by_rows: np.ndarray | None = None  # the p-values of the rows within their blocks, where units are lopsided
 
 
 def count_present(groups: Groups, sizes: np.ndarray | None, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """The last two fields of `Differences`."""
+    """The `smallest_group` and `n_present` of `Differences`."""
     sizes = groups.sizes[None] if sizes is None else sizes
     smallest = sizes.min(axis=1, where=sizes > 0, initial=groups.codes.size)
     return np.broadcast_to(smallest, width), np.broadcast_to(sizes.sum(axis=1), width)

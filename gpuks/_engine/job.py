@@ -24,9 +24,15 @@ class MissingCellsError(Exception):
     """Carries a column's number and its count of missing cells to where the names are known."""
 
 
-def missing_cells_message(column: object, count: int) -> str:
+def missing_cells_message(column: object, count: int, can_omit: bool = True) -> str:
     values, them = ("values", "them") if count > 1 else ("value", "it")
-    return f'column {column!r} has {count:,} missing {values} (NaN); pass nan_policy="omit" to drop {them}'
+    found = f"column {column!r} has {count:,} missing {values} (NaN)"
+    if can_omit:
+        return f'{found}; pass nan_policy="omit" to drop {them}'
+    return (
+        f"{found}, which subjects of several rows do not allow: where one group misses more, its subjects are "
+        "noisier, and cannot be exchanged with the others. Drop the column, or reduce each subject to one row a group"
+    )
 
 
 class Block(NamedTuple):
@@ -34,9 +40,11 @@ class Block(NamedTuple):
 
     sorted: SortedBlock
     start: int  # the first one's number in the matrix
+    width: int
     ranked: dict[int, Ranks]
     allow_missing: bool
     calibrate: Calibrate  # here and now, on this thread
+    round_growth: float  # the backend's
 
     def check_missing(self, groups: Groups, sizes: np.ndarray | None) -> None:
         """`sizes` is (columns, groups), without the missing cells."""

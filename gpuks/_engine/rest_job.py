@@ -16,13 +16,16 @@ from gpuks._inputs.values import read_locations
 EQUAL_LOGS = 1e-8
 
 
-def smallest_pvalue(each: PValues) -> tuple[PValues, np.ndarray]:
+def smallest_pvalue(each: PValues, statistic: np.ndarray | None = None) -> tuple[PValues, np.ndarray]:
     """Along the last axis: the smallest p-value times the number of tests, and the first test that has it.
 
-    With two groups the tests are one and the same.
+    If statistics are given, it is the test with the largest. With two groups the tests are one and the same.
     """
     logs, count = np.nan_to_num(each.log_pvalue, nan=np.inf, neginf=-np.inf), (each.pvalue >= 0).sum(axis=-1)
-    best = (logs <= logs.min(axis=-1, keepdims=True) + EQUAL_LOGS).argmax(axis=-1)
+    is_least = logs <= logs.min(axis=-1, keepdims=True) + EQUAL_LOGS
+    best = (is_least if statistic is None else np.where(is_least, np.nan_to_num(statistic), -1).round(12)).argmax(
+        axis=-1
+    )
     pvalue, log_pvalue, method = (np.take_along_axis(own, best[..., None], -1)[..., 0] for own in each)
     factor = np.where(count > 2, count, 1)
     return PValues(np.minimum(pvalue * factor, 1), np.minimum(log_pvalue + np.log(factor), 0), method), best

@@ -69,7 +69,8 @@ def _measure(
     def whole() -> Measured[Record]:
         values, ranked = slab.block(left, right)
         calibrate = partial(find_pvalues, backend=backend, workers=Inline(), report=lambda share: None)
-        return job.measure(Block(backend.sort(values), slab.start + left, ranked, allow_missing, calibrate))
+        place = slab.start + left, right - left
+        return job.measure(Block(backend.sort(values), *place, ranked, allow_missing, calibrate, backend.round_growth))
 
     try:
         return [(right - left, whole())]

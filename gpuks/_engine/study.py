@@ -1,8 +1,10 @@
 """A matrix with its labels and settings, checked and ready to run jobs on."""
 
 import warnings
+from functools import cached_property
 from typing import Any
 
+from gpuks._design import Design
 from gpuks._engine.distributed import scan_distributed
 from gpuks._engine.job import Findings, Job, MissingCellsError, Record, missing_cells_message
 from gpuks._engine.scan import scan
@@ -10,36 +12,55 @@ from gpuks._engine.settings import Settings
 from gpuks._inputs.kinds import is_instance
 from gpuks._inputs.labels import read_labels
 from gpuks._inputs.matrix import read_matrix
+from gpuks._inputs.sampling import check_sampling, read_sampling, unplaced_rows
 
 # Sorting one column needs at least this many bytes a row.
 LEAST_BYTES_PER_ROW = 16
 
 
-def _warn_if_misaligned(X: Any, labels: Any) -> None:
-    if is_instance(X, "pandas", "DataFrame") and is_instance(labels, "pandas", "Series"):
-        rows, labelled = X.index, labels.index
+def _warn_if_misaligned(X: Any, column: Any, name: str) -> None:
+    if is_instance(X, "pandas", "DataFrame") and is_instance(column, "pandas", "Series"):
+        rows, labelled = X.index, column.index
         if not rows.equals(labelled) and rows.is_unique and labelled.is_unique and rows.isin(labelled).all():
             warnings.warn(
-                "X and labels have the same index in different orders, and are matched by position; "
-                "pass labels.loc[X.index] to match them by index",
-                stacklevel=4,
+                f"X and {name} have the same index in different orders, and are matched by position; "
+                f"pass {name}.loc[X.index] to match them by index",
+                stacklevel=5,
             )
 
 
+def row_column(X: Any, column: Any, name: str) -> Any:
+    """One value for each row, as it was given or from the `obs` column that it names."""
+    _warn_if_misaligned(X, column, name)
+    return obs_column(X, column) if isinstance(column, str) and is_instance(X, "anndata", "AnnData") else column
+
+
 class Study:
-    def __init__(self, X: Any, labels: Any, settings: Settings) -> None:
+    def __init__(self, X: Any, labels: Any, settings: Settings, strata: Any = None, subjects: Any = None) -> None:
         self.settings = settings
         self.matrix = read_matrix(X)
-        if isinstance(labels, str) and is_instance(X, "anndata", "AnnData"):
-            labels = obs_column(X, labels)
-        n_rows = self.matrix.shape[0]
-        self.groups, self.labels = read_labels(labels, n_rows, settings.allow_missing)
-        _warn_if_misaligned(X, labels)
+        n_rows, allow_missing = self.matrix.shape[0], settings.allow_missing
+        strata, subjects = row_column(X, strata, "strata"), row_column(X, subjects, "subjects")
+        self.sampling = read_sampling(strata, subjects, n_rows, allow_missing)
+        dropped = unplaced_rows(self.sampling) if self.sampling else None
+        self.groups, self.labels = read_labels(row_column(X, labels, "labels"), n_rows, allow_missing, dropped)
+        if self.sampling is not None:
+            check_sampling(self.groups, self.sampling)
         if settings.memory_budget() < LEAST_BYTES_PER_ROW * n_rows:
             raise ValueError(
                 f"max_memory is {settings.memory_budget():,} bytes, too little for even one column of "
                 f"{n_rows:,} rows; allow at least {LEAST_BYTES_PER_ROW * n_rows:,}"
             )
+
+    @cached_property
+    def design(self) -> Design:
+        assert self.sampling is not None
+        return Design.of(self.groups, self.sampling)
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the rows are the units, all in one block."""
+        return self.sampling is None or self.design.block_sizes.tolist() == [self.groups.rows.size]
 
     def run(self, job: Job[Record]) -> Findings[Record]:
         try:
@@ -47,8 +68,9 @@ class Study:
                 return scan_distributed(self.matrix.dask_array, job, self.settings)
             return scan(self.matrix, job, self.settings)
         except MissingCellsError as error:
-            column, count = error.args
-            raise ValueError(missing_cells_message(self.matrix.feature_names.item(column), count)) from None
+            column, count = self.matrix.feature_names.item(error.args[0]), error.args[1]
+            can_omit = not self.settings.allow_missing and (self.is_plain or self.design.units_are_rows)
+            raise ValueError(missing_cells_message(column, count, can_omit)) from None
 
 
 def obs_column(adata: Any, name: str) -> Any:

@@ -134,8 +134,10 @@ def _looks_continuous(distinct: np.ndarray, n_rows: int) -> bool:
     return all(isinstance(value, numbers.Real) for value in values) and any(value % 1 > 0 for value in values)
 
 
-def read_labels(labels: Any, n_rows: int, allow_missing: bool) -> tuple[Groups, np.ndarray]:
-    """The group code of each row, and the label of each code."""
+def read_labels(
+    labels: Any, n_rows: int, allow_missing: bool, dropped: np.ndarray | None = None
+) -> tuple[Groups, np.ndarray]:
+    """The group code of each row, and the label of each code. Rows marked as `dropped` count as unlabelled."""
     labels = as_plain_labels(labels)
     codes, distinct = factorize(labels)
     if codes.size != n_rows:
@@ -143,6 +145,10 @@ def read_labels(labels: Any, n_rows: int, allow_missing: bool) -> tuple[Groups, 
             f"X has {n_rows:,} rows but there are {codes.size:,} labels; X must be samples by features, "
             "with one label for each row"
         )
+    if dropped is not None and dropped.any():
+        codes[dropped] = -1
+        used, codes[codes >= 0] = np.unique(codes[codes >= 0], return_inverse=True)
+        distinct = distinct[used]
     missing = np.flatnonzero(codes < 0)
     if missing.size and not allow_missing:
         raise ValueError(

@@ -32,7 +32,7 @@ def _likely_meant(label: object, size: int, groups: list[object], sizes: np.ndar
     return next((groups[larger[own]] for own in difflib.get_close_matches(plain, common, 1, LIKENESS)), None)
 
 
-def why_imbalanced(labels: np.ndarray, sizes: np.ndarray) -> str | None:
+def why_imbalanced(labels: np.ndarray, sizes: np.ndarray, unit: str) -> str | None:
     """The typical group is that of the median row, or the second largest if that is smaller."""
     order = np.argsort(sizes, kind="stable")
     typical = min(sizes[order][np.searchsorted(sizes[order].cumsum(), sizes.sum() / 2)], sizes[order[-2]])
@@ -41,13 +41,13 @@ def why_imbalanced(labels: np.ndarray, sizes: np.ndarray) -> str | None:
         return None
     groups, named = labels.tolist(), []
     for code in small[:NAMED_GROUPS]:
-        rows = "1 row" if sizes[code] == 1 else f"{sizes[code]:,} rows"
+        rows = f"1 {unit}" if sizes[code] == 1 else f"{sizes[code]:,} {unit}s"
         meant = _likely_meant(groups[code], sizes[code], groups, sizes)
         named.append(f"{groups[code]!r} ({rows}" + (")" if meant is None else f"; a typo for {meant!r}?)"))
     if small.size > NAMED_GROUPS:
         named.append(f"{small.size - NAMED_GROUPS:,} more")
     which = f"group {named[0]} is" if small.size == 1 else f"groups {', '.join(named[:-1])} and {named[-1]} are"
     return (
-        f"{which} small beside groups of {typical:,} rows. The smallest group's noise sets the null for every pair, "
+        f"{which} small beside groups of {typical:,} {unit}s. The smallest group's noise sets the null for every pair, "
         'which hides differences between the others; pass compare="rest", or merge, correct or drop the small groups'
     )

@@ -7,6 +7,7 @@ level through Holm, from their own p-values, and the complete ones the rest thro
 import numpy as np
 
 from gpuks._calibration import maxt
+from gpuks._calibration.methods import Permutations
 from gpuks._selection import corrections
 
 # No count of permutations gives a p-value below 1 / (B + 1), so a few complete columns among thousands could never
@@ -27,14 +28,21 @@ def _shared(statistic: np.ndarray, pvalue: np.ndarray, complete: np.ndarray, by_
 
 
 def step_down(
-    statistic: np.ndarray, pvalue: np.ndarray, complete: np.ndarray, rises: list[maxt.Rises], n_permutations: int
+    statistic: np.ndarray, pvalue: np.ndarray, complete: np.ndarray, rises: list[maxt.Rises], permutations: Permutations
 ) -> np.ndarray:
     """`complete` marks the tested columns that lack no cell, which are those that gave the rises."""
-    by_maxt = maxt.adjusted_pvalues(statistic[complete], maxt.join(rises), n_permutations) if rises else np.empty(0)
+    by_maxt = maxt.adjusted_pvalues(statistic[complete], maxt.join(rises), permutations) if rises else np.empty(0)
     return _shared(statistic, pvalue, complete, by_maxt)
 
 
-def single_step(statistic: np.ndarray, pvalue: np.ndarray, complete: np.ndarray, maxima: np.ndarray) -> np.ndarray:
+def single_step(
+    statistic: np.ndarray, pvalue: np.ndarray, complete: np.ndarray, maxima: np.ndarray, permutations: Permutations
+) -> np.ndarray:
     """Refers any statistics to the ascending permuted maxima over the complete columns."""
     reached = maxima.size - np.searchsorted(maxima, statistic[complete])
-    return _shared(statistic, pvalue, complete, (reached + 1) / (maxima.size + 1))
+    return _shared(statistic, pvalue, complete, permutations.pvalue(reached))
+
+
+def guarded(adjusted: np.ndarray, by_rows: np.ndarray | None) -> np.ndarray:
+    """Where units are lopsided, the p-values of the rows must pass as well, through Holm."""
+    return adjusted if by_rows is None else np.maximum(adjusted, corrections.adjust(by_rows, "holm"))

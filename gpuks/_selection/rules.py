@@ -25,9 +25,10 @@ def rank(scores: np.ndarray) -> np.ndarray:
     return np.argsort(-scores, kind="stable")
 
 
-def evidence(log10_pvalue: np.ndarray) -> np.ndarray:
-    """A score that ranks by p-value, rounded so that equal p-values tie on every backend."""
-    return -log10_pvalue.round(8)
+def evidence(log10_pvalue: np.ndarray, statistic: np.ndarray | None = None) -> np.ndarray:
+    """A score that ranks by p-value, rounded so that equal p-values tie on every backend. A statistic breaks ties."""
+    score = -log10_pvalue.round(8)
+    return score if statistic is None else score + 1e-9 * statistic
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,13 @@ class Rule:
     def uses_maxt(self) -> bool:
         return self.uses_pvalues and self.correction == "maxt"
 
+    def refuse_dkw(self, reason: str) -> None:
+        if self.threshold == "dkw":
+            raise ValueError(
+                f'threshold="dkw" does not apply {reason}: its radius is for the gap between groups of independent '
+                "rows. Use a level, a number or top_k"
+            )
+
     def cutoff(self, smallest_group: int, n_groups: int, n_features: int) -> float | None:
         """The number that a statistic must exceed, under a threshold."""
         if isinstance(self.threshold, str):
@@ -106,13 +114,18 @@ class Rule:
             return f"statistic above {cutoff:.4g}" + (", the DKW radius" if self.threshold == "dkw" else "")
         return f"level {self.alpha:g}, {_CORRECTION_NAMES[self.correction]}"
 
-    def false_keeps(self, n_kept: int, n_tested: int, sizes: np.ndarray, cutoff: float | None) -> str:
-        """What the rule promises about columns that are kept though their groups do not differ."""
+    def false_keeps(self, n_kept: int, n_tested: int, sizes: np.ndarray | None, cutoff: float | None) -> str:
+        """What the rule promises about columns that are kept though their groups do not differ.
+
+        `sizes` are those of the groups, if the DKW inequality applies to the statistic.
+        """
         if self.top_k is not None:
             return "top_k does not control false keeps."
         if self.threshold == "dkw" or (cutoff is None and self.correction in ("bonferroni", "holm", "maxt")):
             return f"The chance of any false keep is at most {self.alpha:g}."
         if cutoff is not None:
+            if sizes is None:
+                return "A threshold gives no bound on false keeps here."
             chance = min(2 * sizes.size * math.exp(-sizes.min() * cutoff**2 / 2), 1)
             if chance == 1:
                 return "A threshold this low gives no bound on false keeps."

@@ -16,7 +16,7 @@ def test_the_generator_is_split_mix():
         z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
         z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
         expected.append(z ^ z >> 31)
-    assert resampling._split_mix(np.zeros(1, np.uint64), np.arange(4)).tolist() == expected
+    assert resampling.split_mix(np.zeros(1, np.uint64), np.arange(4)).tolist() == expected
 
 
 def test_every_permutation_is_equally_likely():
@@ -43,7 +43,7 @@ def test_the_bootstrap_draws_evenly_within_groups():
 
 
 def test_every_halved_path_is_equally_likely():
-    paths = resampling._halved_paths(np.array([1, 2, 3]), resampling._streams(7, np.arange(30_000)), 4)
+    paths = resampling._halved_paths(np.array([1, 2, 3]), resampling.streams_of(7, np.arange(30_000)), 4)
     paths, counts = np.unique(paths, axis=0, return_counts=True)
     assert set(map(tuple, paths.tolist())) == set(arrangements([1, 2, 3]))
     assert stats.chisquare(counts).pvalue > 0.001
@@ -59,7 +59,7 @@ def test_the_halving_table_holds_the_binomial_distribution():
 
 def test_large_groups_are_halved_binomially():
     rows = np.array([0, 63, 1024, 5000])
-    heads = resampling._first_halves(np.tile(rows, (20_000, 1)), resampling._streams(1, np.arange(20_000))[:, None])
+    heads = resampling._first_halves(np.tile(rows, (20_000, 1)), resampling.streams_of(1, np.arange(20_000))[:, None])
     assert (heads[:, 0] == 0).all()
     scores = (heads[:, 1:] - rows[1:] / 2) / np.sqrt(rows[1:] / 4)
     np.testing.assert_allclose(scores.mean(axis=0), 0, atol=0.025)

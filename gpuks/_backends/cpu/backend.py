@@ -8,12 +8,13 @@ import numpy as np
 from gpuks._backends.cpu import precompile
 from gpuks._backends.cpu import replicate_statistics as replicate_kernels
 from gpuks._backends.cpu import successive_maxima as maxima
+from gpuks._backends.cpu.arranged_gaps import arranged_gaps
 from gpuks._backends.cpu.contrast_statistics import Leads, Sides, Tracks, contrast_statistics
 from gpuks._backends.cpu.contrast_ties import Values, contrast_ties
 from gpuks._backends.cpu.exceedances import exceedances
 from gpuks._backends.cpu.group_totals import group_totals
 from gpuks._backends.cpu.native.vectors import aligned_empty
-from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK
+from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END
 from gpuks._backends.cpu.replicate_tables import BATCH, ReplicateTables
 from gpuks._backends.cpu.sort_columns import sort_dense, sort_sparse
 from gpuks._backends.cpu.statistic import (
@@ -26,7 +27,20 @@ from gpuks._backends.cpu.statistic import (
 )
 from gpuks._backends.cpu.tails import bound, lattice, two_groups
 from gpuks._backends.cpu.tie_patterns import tie_patterns
-from gpuks._backends.interface import ContrastGaps, Gaps, GroupTotals, Maxima, Replicates, Tests, TiePatterns
+from gpuks._backends.cpu.weighted_gaps import locate_gaps, weighted_gaps
+from gpuks._backends.interface import (
+    Arrangements,
+    ColumnOrder,
+    ContrastGaps,
+    Gaps,
+    GroupTotals,
+    Located,
+    Maxima,
+    Replicates,
+    Tests,
+    TiePatterns,
+)
+from gpuks._design import Weights
 from gpuks._groups import Contrasts, Groups
 
 # With more groups, a scalar pass over all of them beats a vector pass for each pair.
@@ -48,19 +62,19 @@ class CpuBlock:
     def _sizes(self, groups: Groups) -> np.ndarray:
         """(columns, groups), without the missing cells."""
         present = np.tile(groups.sizes, (self._width, 1))
-        for j in np.flatnonzero(~self._complete):
-            missing = self._order.entries[self._order.ends[j] : self._order.starts[j + 1]] & np.uint32(ROW_MASK)
+        for j, missing in self.missing_rows().items():
             present[j] -= np.bincount(groups.codes[missing], minlength=groups.count + 1)[:-1]
         return present
 
-    def _locations(self, place: np.ndarray, statistic: np.ndarray) -> np.ndarray:
-        """The values at these (columns, tests) places."""
+    def _locations(self, place: np.ndarray, statistic: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        """The values at these (columns, tests) places, in all columns or those given."""
         location = np.zeros(place.shape, self._values.dtype)
         listed = np.nonzero((place != ZERO_RUN) & (statistic >= 0))
+        own = listed[0] if columns is None else columns[listed[0]]
         if self._positions is None:
-            location[listed] = self._values[self._order.entries[place[listed]] & np.uint32(ROW_MASK), listed[0]]
+            location[listed] = self._values[self._order.entries[place[listed]] & np.uint32(ROW_MASK), own]
         else:
-            location[listed] = self._values.data[self._order.starts[listed[0]] + self._positions[place[listed]]]
+            location[listed] = self._values.data[self._order.starts[own] + self._positions[place[listed]]]
         return location
 
     def statistic(self, groups: Groups) -> Gaps:
@@ -178,6 +192,27 @@ class CpuBlock:
         replicate, column, statistic = (np.concatenate(parts) for parts in zip(*found, strict=True))
         wanted = replicate < replicates.count
         return Maxima(replicate[wanted], column[wanted], statistic[wanted])
+
+    def weighted_gaps(self, weights: Weights, columns: np.ndarray) -> np.ndarray:
+        return weighted_gaps(self._order, weights, columns)
+
+    def locate_gaps(self, weights: Weights, columns: np.ndarray, least: np.ndarray) -> Located:
+        curves, place = locate_gaps(self._order, weights, columns, least)
+        return Located(curves, self._locations(place[:, None], np.zeros(1), columns)[:, 0])
+
+    def arranged_gaps(self, arrangements: Arrangements, columns: np.ndarray, batch: range) -> np.ndarray:
+        return arranged_gaps(self._order, arrangements, columns, batch, self._backend.stop)
+
+    def missing_rows(self) -> dict[int, np.ndarray]:
+        entries, starts, ends = self._order[:3]
+        incomplete = np.flatnonzero(~self._complete).tolist()
+        return {j: np.sort(entries[ends[j] : starts[j + 1]] & np.uint32(ROW_MASK)) for j in incomplete}
+
+    def order(self, column: int) -> ColumnOrder:
+        start, zero_at = self._order.starts[column], self._order.zero_at[column]
+        entries = self._order.entries[start : self._order.ends[column]]
+        rows = entries & np.uint32(ROW_MASK)
+        return ColumnOrder(rows, entries >= RUN_END, None if zero_at == NO_ZERO_RUN else int(zero_at - start))
 
 
 class CpuBackend:

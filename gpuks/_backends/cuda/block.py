@@ -4,11 +4,23 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpuks._backends.cuda import resampling, tiles
+from gpuks._backends.cuda import resampling, tiles, weighted
 from gpuks._backends.cuda.contrasts import Members
+from gpuks._backends.cuda.host_order import HostOrder
 from gpuks._backends.cuda.layout import REPLICATES_PER_THREAD
 from gpuks._backends.cuda.sort_columns import DeviceColumns
-from gpuks._backends.interface import ContrastGaps, Gaps, GroupTotals, Maxima, Replicates, TiePatterns
+from gpuks._backends.interface import (
+    Arrangements,
+    ColumnOrder,
+    ContrastGaps,
+    Gaps,
+    GroupTotals,
+    Located,
+    Maxima,
+    Replicates,
+    TiePatterns,
+)
+from gpuks._design import Weights
 from gpuks._device.driver import Pointer
 from gpuks._groups import Contrasts, Groups
 
@@ -17,6 +29,7 @@ class CudaBlock:
     def __init__(self, columns: DeviceColumns, replicate_cells: int, stop: np.ndarray) -> None:
         self._columns, self._queue, self._replicate_cells, self._stop = columns, columns.queue, replicate_cells, stop
         self._members: Members | None = None
+        self._host_order = HostOrder(columns)
 
     def statistic(self, groups: Groups) -> Gaps:
         with self._queue.stage("statistic"):
@@ -75,3 +88,28 @@ class CudaBlock:
                 replicate, *rest = resampling.successive_maxima(self._queue, statistics, width, len(batch), columns)
                 found.append((batch.start + replicate, *rest))
         return Maxima(*(np.concatenate(parts) for parts in zip(*found, strict=True)))
+
+    def weighted_gaps(self, weights: Weights, columns: np.ndarray) -> np.ndarray:
+        with self._queue.stage("weighted gaps"):
+            return weighted.weighted_gaps(self._columns, weights, columns)
+
+    def locate_gaps(self, weights: Weights, columns: np.ndarray, least: np.ndarray) -> Located:
+        with self._queue.stage("locate gaps"):
+            return weighted.locate_gaps(self._columns, weights, columns, least)
+
+    def arranged_gaps(self, arrangements: Arrangements, columns: np.ndarray, batch: range) -> np.ndarray:
+        step, parts = max(4 * self._replicate_cells // (arrangements.design.labels.size + 8 * columns.size), 1), []
+        for start in range(0, len(batch), step):
+            if self._stop[0]:
+                raise KeyboardInterrupt
+            with self._queue.stage("arranged gaps"):
+                parts.append(weighted.arranged_gaps(self._columns, arrangements, columns, batch[start : start + step]))
+        return np.hstack(parts)
+
+    def missing_rows(self) -> dict[int, np.ndarray]:
+        with self._queue.stage("missing rows"):
+            return self._host_order.missing_rows()
+
+    def order(self, column: int) -> ColumnOrder:
+        with self._queue.stage("order"):
+            return self._host_order.order(column)

@@ -11,6 +11,8 @@ TEST = np.dtype(
     [("statistic", "f8"), ("first", "i8"), ("runs", "i4"), ("design", "i4"), ("smaller", "i4"), ("rows", "i4")]
 )
 
+RUN_END = 1 << 31
+NO_ZERO_RUN = -1
 ITEMS_PER_THREAD = 9
 REPLICATES_PER_THREAD = 4
 # Each warp of a scan needs this many 4-byte counters a group.

@@ -9,16 +9,20 @@ import numpy as np
 from gpuks._backends import resampling
 from gpuks._backends.interface import (
     PERMUTATIONS_PER_WORD,
+    Arrangements,
+    ColumnOrder,
     ContrastGaps,
     Gaps,
     GroupTotals,
+    Located,
     Maxima,
     Replicates,
     Tests,
     TiePatterns,
 )
-from gpuks._backends.oracle import bounds, tails
+from gpuks._backends.oracle import bounds, tails, weighted
 from gpuks._backends.oracle.contrasts import contrast_statistics, contrast_ties
+from gpuks._design import Weights
 from gpuks._groups import Contrasts, Groups
 from gpuks._limits import GAP_TOLERANCE
 
@@ -52,13 +56,15 @@ class OracleBlock:
         self._values = values
         self._stop = stop
 
+    def _column(self, j: int) -> np.ndarray:
+        if self._stop[0]:
+            raise KeyboardInterrupt
+        return self._values[:, j] if isinstance(self._values, np.ndarray) else self._values[:, [j]].toarray().ravel()
+
     def _columns(self, groups: Groups) -> Any:
         """For each column: its number, the rows that count, its distinct values and each row's run."""
         for j in range(self._values.shape[1]):
-            if self._stop[0]:
-                raise KeyboardInterrupt
-            dense = isinstance(self._values, np.ndarray)
-            column = self._values[:, j] if dense else self._values[:, [j]].toarray().ravel()
+            column = self._column(j)
             rows = np.flatnonzero((groups.codes < groups.count) & (column == column))
             yield j, rows, *np.unique(column[rows], return_inverse=True)
 
@@ -118,6 +124,28 @@ class OracleBlock:
         running = np.maximum.accumulate(statistic, axis=0)
         place, replicate = np.nonzero(np.diff(running, axis=0, prepend=-1.0) > 0)
         return Maxima(replicate, columns[place], statistic[place, replicate])
+
+    def weighted_gaps(self, weights: Weights, columns: np.ndarray) -> np.ndarray:
+        return weighted.weighted_gaps(weights, [self.order(j) for j in columns])
+
+    def locate_gaps(self, weights: Weights, columns: np.ndarray, least: np.ndarray) -> Located:
+        curves, rows = weighted.locate_gaps(weights, [self.order(j) for j in columns], least)
+        location = [self._column(j)[row] for j, row in zip(columns, rows, strict=True)]
+        return Located(curves, np.array(location, self._values.dtype))
+
+    def arranged_gaps(self, arrangements: Arrangements, columns: np.ndarray, batch: range) -> np.ndarray:
+        step = max(BATCH_CELLS // (self._values.shape[0] * arrangements.design.n_curves), 1)
+        parts = (batch[start : start + step] for start in range(0, len(batch), step))
+        return np.hstack([self.weighted_gaps(weighted.arranged_weights(arrangements, own), columns) for own in parts])
+
+    def missing_rows(self) -> dict[int, np.ndarray]:
+        missing = (np.flatnonzero(np.isnan(self._column(j))) for j in range(self._values.shape[1]))
+        return {j: rows for j, rows in enumerate(missing) if rows.size}
+
+    def order(self, column: int) -> ColumnOrder:
+        values = self._column(column)
+        rows = np.argsort(values)[: np.count_nonzero(values == values)]
+        return ColumnOrder(rows, np.append(values[rows[1:]] != values[rows[:-1]], True), None)
 
 
 class OracleBackend:

@@ -1,0 +1,126 @@
+"""P-values and maxT under a design: its arrangements are listed if they are few, and otherwise drawn."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Arrangements, SortedBlock
+from gpuks._backends.stratified_bound import StratifiedBound
+from gpuks._calibration import maxt
+from gpuks._calibration.methods import BOUND, EXACT, Calibration, Permutations, PValues
+from gpuks._calibration.permutation import FIRST_ROUND_WORDS, permute_or_bound
+from gpuks._design import SCALE, Design
+from gpuks._limits import MAX_PERMUTATIONS
+
+# A backend is asked for about this many gaps at a time, and for at least a first round of them.
+GAPS_AT_ONCE = 1 << 18
+FEWEST_AT_ONCE = FIRST_ROUND_WORDS * PERMUTATIONS_PER_WORD
+# Rows are permuted, not sorted positions, so columns do not share their luck. The bound takes over only at the floor.
+FEWEST_EXCEEDANCES = 1
+
+
+def permutations_of(design: Design, calibration: Calibration) -> Permutations:
+    count = design.n_arrangements
+    if count is not None and count <= calibration.n_permutations and calibration.method != "permutation":
+        return Permutations(count, is_listed=True)
+    return Permutations(calibration.n_permutations)
+
+
+def check_method(design: Design, calibration: Calibration) -> None:
+    if calibration.method == "bound" and not design.units_are_rows:
+        raise ValueError(
+            'method="bound" does not apply where a subject has several rows in a group, as no bound is proven '
+            'there; use method="auto"'
+        )
+    if calibration.method == "exact" and not permutations_of(design, calibration).is_listed:
+        count = design.n_arrangements
+        raise ValueError(
+            f'method="exact" lists every arrangement of the labels, and there are more than {MAX_PERMUTATIONS:,}; '
+            'use method="auto"'
+            if count is None
+            else f'method="exact" lists all {count:,} arrangements of the labels; raise n_permutations to that, '
+            'or use method="auto"'
+        )
+
+
+def smallest_pvalue(design: Design, calibration: Calibration, by_maxt: bool) -> tuple[int, int] | None:
+    """As a fraction: that of the arrangements, or else of the permutations. None if the bound goes lower."""
+    count, trials = design.n_arrangements, calibration.n_permutations + 1
+    has_bound = design.units_are_rows and calibration.method != "permutation" and not by_maxt
+    if count is not None and (has_bound or design.n_mirror_images * trials >= count):
+        return design.n_mirror_images, count
+    return None if has_bound else (1, trials)
+
+
+@dataclass(frozen=True)
+class DesignNull:
+    """The null distributions of some columns of a block."""
+
+    block: SortedBlock
+    design: Design
+    calibration: Calibration
+    round_growth: float
+
+    @cached_property
+    def _permutations(self) -> Permutations:
+        return permutations_of(self.design, self.calibration)
+
+    @cached_property
+    def _bound(self) -> StratifiedBound:
+        return StratifiedBound(self.design)
+
+    def _gaps(self, columns: np.ndarray, batch: range) -> Iterator[tuple[int, np.ndarray]]:
+        """The first arrangement of each part, and the gaps that it is taken to reach."""
+        arrangements = Arrangements(self.design, None if self._permutations.is_listed else self.calibration.seed)
+        step = max(GAPS_AT_ONCE // (columns.size * FEWEST_AT_ONCE), 1) * FEWEST_AT_ONCE
+        for start in range(0, len(batch), step):
+            gaps = self.block.arranged_gaps(arrangements, columns, batch[start : start + step])
+            gaps += self.design.tolerance
+            yield batch[start], gaps
+
+    def _exceedances(self, columns: np.ndarray, gaps: np.ndarray, batch: range) -> Iterator[np.ndarray]:
+        """(tests, bytes): a bit for each arrangement, part by part."""
+        distinct, places = np.unique(columns, return_inverse=True)
+        for _, arranged in self._gaps(distinct, batch):
+            step = GAPS_AT_ONCE // arranged.shape[1] + 1
+            parts = (slice(start, start + step) for start in range(0, gaps.size, step))
+            yield np.vstack([np.packbits(arranged[places[own]] >= gaps[own, None], 1, "little") for own in parts])
+
+    def _log_bounds(self, columns: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        out = np.empty(gaps.size)
+        distinct, starts, counts = np.unique(columns, return_index=True, return_counts=True)
+        for column, start, count in zip(distinct.tolist(), starts, counts, strict=True):
+            out[start : start + count] = self._bound.log_bounds(self.block.order(column), gaps[start : start + count])
+        return out
+
+    def pvalues(self, columns: np.ndarray, gaps: np.ndarray) -> PValues:
+        """Of tests with these columns, ascending, and fixed-point gaps."""
+        check_method(self.design, self.calibration)
+        if self.design.n_arrangements == 1:
+            return PValues.from_logs(np.zeros(gaps.size), EXACT)
+        if self.calibration.method == "bound":
+            return PValues.from_logs(self._log_bounds(columns, gaps), BOUND)
+        if self._permutations.is_listed:
+            parts = self._exceedances(columns, gaps, range(self._permutations.count))
+            pvalue = self._permutations.pvalue(
+                sum(np.bitwise_count(bits).sum(axis=1, dtype=np.int64) for bits in parts)
+            )
+            return PValues(pvalue, np.log(pvalue), np.full(gaps.size, EXACT, np.uint8))
+
+        def draw(tests: np.ndarray, words: range) -> np.ndarray:
+            batch = range(words.start * PERMUTATIONS_PER_WORD, words.stop * PERMUTATIONS_PER_WORD)
+            return np.hstack(list(self._exceedances(columns[tests], gaps[tests], batch))).view("<u4")
+
+        def log_bounds(tests: np.ndarray) -> np.ndarray:
+            return self._log_bounds(columns[tests], gaps[tests])
+
+        fewest = FEWEST_EXCEEDANCES if self.design.units_are_rows else 0
+        return permute_or_bound(gaps.size, self.calibration, draw, log_bounds, self.round_growth, fewest)
+
+    def rises(self, columns: np.ndarray, observed: np.ndarray) -> maxt.Rises:
+        """`observed` holds these columns' statistics."""
+        order = np.argsort(observed, kind="stable")
+        parts = self._gaps(columns[order], range(self._permutations.count))
+        return maxt.join([maxt.rises_of(gaps / SCALE, observed[order], first) for first, gaps in parts])

@@ -1,0 +1,140 @@
+"""One comparison of groups under a design, in every column of a block.
+
+A column with missing cells has the design of the rows that it has, so its null keeps its own group sizes.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuks._backends.arranging import Clusters, resampled_weights
+from gpuks._calibration.arrangements import DesignNull
+from gpuks._calibration.maxt import Rises
+from gpuks._calibration.methods import Calibration, PValues
+from gpuks._design import SCALE, Design, Sampling
+from gpuks._engine.job import Block, MissingCellsError
+from gpuks._groups import Groups
+from gpuks._inputs.values import read_locations
+
+# The weights of a bootstrap are made about this many at a time.
+WEIGHTS_AT_ONCE = 1 << 20
+
+
+class Bootstrap(NamedTuple):
+    within: Groups  # which may be finer than those compared
+    n_replicates: int
+    seed: int
+
+
+class Compared(NamedTuple):
+    """As in `Differences`. A column's first test is of the data, and any others resample it."""
+
+    statistics: np.ndarray  # (columns, tests)
+    pair: np.ndarray
+    location: np.ndarray
+    pvalues: PValues | None  # (columns, tests)
+    rises: Rises | None = None
+    by_rows: np.ndarray | None = None
+
+
+def present_sizes(groups: Groups, missing: dict[int, np.ndarray], width: int) -> np.ndarray | None:
+    """(columns, groups), without the missing cells; None if no row that takes part has one."""
+    sizes = np.tile(groups.sizes, (width if missing else 0, 1))
+    for column, rows in missing.items():
+        sizes[column] -= np.bincount(groups.codes[rows], minlength=groups.count + 1)[:-1]
+    return None if (sizes == groups.sizes).all() else sizes
+
+
+def _without(groups: Groups, rows: np.ndarray) -> Groups:
+    codes = groups.codes.copy()
+    codes[rows] = groups.count
+    return Groups(codes, groups.count)
+
+
+def _extreme_pair(curves: np.ndarray, tolerance: int) -> np.ndarray:
+    """The first lowest curve, and the first other highest."""
+    if curves.shape[1] == 1:
+        curves = np.pad(curves, [(0, 0), (0, 1)])
+    lowest = (curves <= curves.min(axis=1, keepdims=True) + tolerance).argmax(axis=1)
+    others = np.where(np.arange(curves.shape[1]) == lowest[:, None], -4 * SCALE, curves)
+    return np.column_stack([lowest, (others >= others.max(axis=1, keepdims=True) - tolerance).argmax(axis=1)])
+
+
+@dataclass(frozen=True)
+class Comparison:
+    block: Block
+    missing: dict[int, np.ndarray]
+    sampling: Sampling
+    testing: Calibration | None
+    bootstrap: Bootstrap | None = None
+
+    def _designs(self, groups: Groups) -> Iterator[tuple[Design, np.ndarray, np.ndarray]]:
+        """Each with its columns, and the rows that those lack."""
+        whole, alike = Design.of(groups, self.sampling), defaultdict(list)
+        is_complete = np.ones(self.block.width, bool)
+        for column, rows in self.missing.items():
+            if (rows := rows[groups.codes[rows] < groups.count]).size:
+                if not whole.units_are_rows:
+                    raise MissingCellsError(self.block.start + column, rows.size)
+                alike[rows.astype(np.int64).tobytes()].append(column)
+                is_complete[column] = False
+        if is_complete.any():
+            yield whole, np.flatnonzero(is_complete), np.empty(0, np.int64)
+        for pattern, columns in alike.items():
+            rows = np.frombuffer(pattern, np.int64)
+            yield Design.of(_without(groups, rows), self.sampling), np.array(columns), rows
+
+    def _gaps(self, design: Design, columns: np.ndarray, lacking: np.ndarray) -> np.ndarray:
+        """(columns, tests). What is no more than rounding becomes zero."""
+        parts = [self.block.sorted.weighted_gaps(design.weights, columns)]
+        if self.bootstrap is not None:
+            within, count, seed = self.bootstrap
+            clusters = Clusters.of(_without(within, lacking), self.sampling)
+            step = WEIGHTS_AT_ONCE // (design.labels.size * design.n_curves + within.codes.size) + 1
+            for first in range(0, count, step):
+                weights = resampled_weights(design, clusters, seed, np.arange(first, min(first + step, count)))
+                parts.append(self.block.sorted.weighted_gaps(weights, columns))
+        gaps = np.hstack(parts)
+        return np.where(gaps > design.tolerance, gaps, 0)
+
+    def _pvalues(self, design: Design, columns: np.ndarray, gaps: np.ndarray, testing: Calibration) -> PValues:
+        null = DesignNull(self.block.sorted, design, testing, self.block.round_growth)
+        return null.pvalues(columns.repeat(gaps.shape[1]), gaps.ravel()).reshape(*gaps.shape)
+
+    def _pvalues_by_rows(self, design: Design, columns: np.ndarray, testing: Calibration) -> PValues:
+        """Units of unlike sizes are not exchangeable even where their rows are. A difference must then show in both."""
+        design = design.by_rows()
+        gaps = self.block.sorted.weighted_gaps(design.weights, columns)
+        return self._pvalues(design, columns, gaps, replace(testing, method="auto"))
+
+    def compare(self, groups: Groups, uses_maxt: bool = False) -> Compared:
+        block, testing = self.block, self.testing
+        shape = block.width, 1 + (0 if self.bootstrap is None else self.bootstrap.n_replicates)
+        statistics, pair = np.full(shape, np.nan), np.zeros((block.width, 2), np.int32)
+        pvalues = PValues.undefined(shape[0] * shape[1]).reshape(*shape)
+        location = rises = by_rows = None
+        for design, columns, lacking in self._designs(groups):
+            if design.present.size < 2:
+                continue
+            gaps = self._gaps(design, columns, lacking)
+            located = block.sorted.locate_gaps(design.weights, columns, gaps[:, 0] - design.tolerance)
+            location = np.zeros(block.width, located.location.dtype) if location is None else location
+            statistics[columns], location[columns] = gaps / SCALE, located.location
+            pair[columns] = design.present[_extreme_pair(located.curves, design.tolerance)]
+            if testing is None:
+                continue
+            found = self._pvalues(design, columns, gaps, testing)
+            if design.is_lopsided:
+                guard = self._pvalues_by_rows(design, columns, testing)
+                found, by_rows = found.at_least(guard), guard.pvalue[:, 0]
+            for whole, part in zip(pvalues, found, strict=True):
+                whole[columns] = part
+            if uses_maxt and not lacking.size:
+                null = DesignNull(block.sorted, design, testing, block.round_growth)
+                rises = null.rises(columns, statistics[columns, 0])
+        location = np.zeros(block.width) if location is None else location
+        location = read_locations(location, statistics[:, 0] >= 0, block.start, block.ranked)
+        return Compared(statistics, pair, location, pvalues if testing else None, rises, by_rows)

@@ -1,0 +1,167 @@
+"""The jobs of a study with strata or subjects. A block's p-values need its rows, and are found while it is at hand."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpuks._backends.arranging import Clusters
+from gpuks._calibration.methods import Calibration, PValues
+from gpuks._design import Sampling
+from gpuks._engine.bootstrap_job import Resampled
+from gpuks._engine.comparison import Bootstrap, Compared, Comparison, present_sizes
+from gpuks._engine.contrast_job import Contrasted
+from gpuks._engine.group_job import Differences, count_present
+from gpuks._engine.job import Block, Measured
+from gpuks._engine.rest_job import smallest_pvalue
+from gpuks._groups import Contrasts, Groups
+
+# What a column's permutations cost, in replicates, where most stop early.
+TYPICAL_PERMUTATIONS = 2048
+
+
+@dataclass(frozen=True)
+class DesignWork:
+    """What these jobs have in common. Without `testing`, they find the statistics alone."""
+
+    groups: Groups
+    sampling: Sampling
+    testing: Calibration | None
+
+    calibration = None
+    cell_bytes = 16
+
+    @property
+    def test_sizes(self) -> np.ndarray:
+        return self.groups.sizes
+
+    @property
+    def n_replicates(self) -> int:
+        return 0 if self.testing is None else min(self.testing.n_permutations, TYPICAL_PERMUTATIONS)
+
+    @property
+    def column_bytes(self) -> int:
+        return 160 * self.groups.count + (0 if self.testing is None else 12_288)
+
+    def comparison(self, block: Block) -> tuple[Comparison, np.ndarray | None]:
+        """With the (columns, groups) sizes, if cells are missing."""
+        missing = block.sorted.missing_rows()
+        sizes = present_sizes(self.groups, missing, block.width)
+        block.check_missing(self.groups, sizes)
+        return Comparison(block, missing, self.sampling, self.testing), sizes
+
+    def differences(self, found: Compared, sizes: np.ndarray | None) -> Differences:
+        present = count_present(self.groups, sizes, len(found.pair))
+        return Differences(found.statistics[:, 0], found.pair, found.location, *present, found.by_rows)
+
+
+def _contrast(comparison: Comparison, contrasts: Contrasts, group: int) -> Compared:
+    """In a pair, the tested group is 0.
+
+    The sides are compared in the order of the groups, so two groups get the arrangements that `ks_test` draws.
+    """
+    sides = contrasts.as_two_groups(group)
+    if group == 0 if contrasts.reference is None else group < contrasts.reference:
+        return comparison.compare(sides)
+    found = comparison.compare(Groups(np.array([1, 0, 2], np.uint16)[sides.codes], 2))
+    return found._replace(pair=1 - found.pair)
+
+
+def _side_by_side(each: list[PValues | None]) -> PValues:
+    """(columns, tests, contrasts)"""
+    return PValues(*(np.stack(own, axis=-1) for own in zip(*filter(None, each), strict=True)))
+
+
+def _against_rest(comparison: Comparison, groups: Groups) -> Compared:
+    """Each column's clearest contrast. In a pair, the code after the last group's stands for the rest."""
+    contrasts = Contrasts.all_against_rest(groups)
+    each = [_contrast(comparison, contrasts, group) for group in range(groups.count)]
+    statistics = np.stack([own.statistics for own in each], axis=-1)
+    pvalues, best = smallest_pvalue(_side_by_side([own.pvalues for own in each]), statistics)
+    chosen = np.arange(len(best)), best[:, 0]
+    pair = np.column_stack([best[:, 0], np.full(len(best), groups.count)])
+    is_lowest = np.column_stack([own.pair[:, 0] == 0 for own in each])[chosen]
+    return Compared(
+        np.take_along_axis(statistics, best[..., None], axis=-1)[..., 0],
+        np.where(is_lowest[:, None], pair, pair[:, ::-1]),
+        np.column_stack([own.location for own in each])[chosen],
+        pvalues,
+    )
+
+
+@dataclass(frozen=True)
+class DesignJob(DesignWork):
+    against_rest: bool = False
+    uses_maxt: bool = False
+
+    def compare(self, comparison: Comparison) -> Compared:
+        if self.against_rest:
+            return _against_rest(comparison, self.groups)
+        return comparison.compare(self.groups, self.uses_maxt)
+
+    def measure(self, block: Block) -> Measured[Differences]:
+        comparison, sizes = self.comparison(block)
+        found = self.compare(comparison)
+        return Measured(self.differences(found, sizes), rises=found.rises, pvalues=found.pvalues)
+
+
+@dataclass(frozen=True)
+class DesignContrastJob(DesignWork):
+    contrasts: Contrasts
+    with_totals: bool = False
+
+    def measure(self, block: Block) -> Measured[Contrasted]:
+        comparison, sizes = self.comparison(block)
+        each = [_contrast(comparison, self.contrasts, group) for group in self.contrasts.tested.tolist()]
+        statistic = np.column_stack([own.statistics for own in each])
+        is_lowest = np.column_stack([own.pair[:, 0] == 0 for own in each])
+        sign = (np.where(is_lowest, 1, -1) * (statistic > 0)).astype(np.int8)
+        if block.allow_missing:
+            sizes = (np.tile(self.groups.sizes, (block.width, 1)) if sizes is None else sizes).astype(np.int32)
+        totals = block.sorted.group_totals(self.groups) if self.with_totals else None
+        pvalues = _side_by_side([own.pvalues for own in each]).reshape(block.width, -1)
+        return Measured(Contrasted(statistic, sign, sizes, totals), pvalues=pvalues)
+
+
+@dataclass(frozen=True)
+class DesignBootstrapJob:
+    """Each replicate is referred to the null of the original column."""
+
+    original: DesignJob
+    n_bootstraps: int
+    seed: int
+    threshold: float | None
+
+    calibration = None
+    cell_bytes = DesignWork.cell_bytes
+
+    @property
+    def test_sizes(self) -> np.ndarray:
+        return self.original.test_sizes
+
+    @property
+    def n_replicates(self) -> int:
+        return self.original.n_replicates + self.n_bootstraps
+
+    @property
+    def column_bytes(self) -> int:
+        contrasts = self.original.groups.count if self.original.against_rest else 1
+        return self.original.column_bytes + (256 + 48 * contrasts) * self.n_bootstraps
+
+    def measure(self, block: Block) -> Measured[Resampled]:
+        original = self.original
+        comparison, sizes = original.comparison(block)
+        bootstrap = Bootstrap(original.groups, self.n_bootstraps, self.seed)
+        found = original.compare(replace(comparison, bootstrap=bootstrap))
+        observed, resampled = original.differences(found, sizes), found.statistics[:, 1:]
+        if self.threshold is not None:
+            return Measured(Resampled(observed, None, np.count_nonzero(resampled > self.threshold, axis=1)))
+        pvalues = found.pvalues and PValues(*(own[:, 1:] for own in found.pvalues))
+        return Measured(Resampled(observed, resampled, None), rises=found.rises, pvalues=pvalues)
+
+
+def check_resampling(job: DesignWork) -> None:
+    if Clusters.of(job.groups, job.sampling).classes.sizes.max() == 1:
+        raise ValueError(
+            "there is nothing to resample: no two units have the same groups in the same strata, so every replicate "
+            "would be the data itself. If the strata are pairs or donors, pass them as subjects instead"
+        )

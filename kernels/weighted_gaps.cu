@@ -1,0 +1,135 @@
+// Scans of row weights along sorted columns. A warp has one scan of one column, and sums 32 entries at a time.
+//
+// Weights are integers, so the order of a sum does not matter. A sparse column's zeros weigh what its listed rows
+// leave of the total. table: (kinds, scans, curves); totals: (scans, curves).
+#include "layout.cuh"
+
+constexpr int THREADS = 128;
+constexpr int MOST_CURVES = 256;
+constexpr int ZERO_RUN = -1;
+
+#define WEIGHTED_COLUMNS                                                                                     \
+    const Column *__restrict__ columns, const int *__restrict__ chosen, int n_chosen,                        \
+        const u32 *__restrict__ entries, const int *__restrict__ rows, const int *__restrict__ kinds,        \
+        const i64 *__restrict__ table, const i64 *__restrict__ totals, int n_scans, int n_curves
+
+// The sum over the lanes up to one's own.
+__device__ inline i64 running_sum(i64 own) {
+    for (int distance = 1; distance < WARP_THREADS; distance *= 2) {
+        const i64 before = __shfl_sync(FULL_WARP, own, max(lane_index() - distance, 0));
+        if (lane_index() >= distance) own += before;
+    }
+    return own;
+}
+
+struct Scan {
+    Column column;
+    const u32* entries;  // its own
+    const int *rows, *kinds;
+    const i64 *table, *totals;  // at its own scan
+    i64 kind_stride;
+    int n_curves;
+    i64* heights;  // (curves,) in shared memory: those before the entries at hand
+
+    __device__ const i64* weights(int place) const {
+        return table + kinds[row_of(entries[place], column, rows)] * kind_stride;
+    }
+
+    __device__ i64 sum(int curve, int begin, int end) const {
+        i64 own = 0;
+#pragma unroll 1
+        for (int place = begin + lane_index(); place < end; place += WARP_THREADS) own += weights(place)[curve];
+        return __shfl_sync(FULL_WARP, running_sum(own), WARP_THREADS - 1);
+    }
+
+    // Each lane's gap after its own entry, which may be none. The heights move past all 32.
+    __device__ i64 advance(const i64* own) const {
+        i64 top = 0, bottom = 0;
+#pragma unroll 1
+        for (int curve = 0; curve < n_curves; ++curve) {
+            const i64 height = heights[curve] + running_sum(own ? own[curve] : 0);
+            if (curve == 0 && n_curves > 1) top = bottom = height;
+            top = max(top, height), bottom = min(bottom, height);
+            __syncwarp();  // every lane has read the height
+            if (lane_index() == WARP_THREADS - 1) heights[curve] = height;
+        }
+        __syncwarp();
+        return top - bottom;
+    }
+
+    // Calls `read(gap, place)` in all lanes until it returns true. A lane with no run end has a gap of -1.
+    template <typename Read>
+    __device__ void walk(Read read) const {
+        const int split = column.zero_at == NO_ZERO_RUN ? column.length : column.zero_at;
+#pragma unroll 1
+        for (int upper = 0; upper <= (column.zero_at != NO_ZERO_RUN); ++upper) {
+            const int end = upper ? column.length : split;
+            __syncwarp();
+#pragma unroll 1
+            for (int curve = 0; curve < n_curves; ++curve) {
+                const i64 height = upper ? totals[curve] - sum(curve, split, end) : 0;
+                if (lane_index() == 0) heights[curve] = height;
+            }
+            __syncwarp();
+            if (upper && read(advance(nullptr), ZERO_RUN)) return;
+#pragma unroll 1
+            for (int base = upper ? split : 0; base < end; base += WARP_THREADS) {
+                const int place = base + lane_index();
+                const i64 gap = advance(place < end ? weights(place) : nullptr);
+                if (read(place < end && entries[place] & RUN_END ? gap : -1, place)) return;
+            }
+        }
+    }
+};
+
+__device__ inline Scan make_scan(WEIGHTED_COLUMNS, i64 task, i64* heights) {
+    const Column column = columns[chosen[task / n_scans]];
+    const i64 own = task % n_scans * n_curves;
+    return {column, entries + column.start, rows, kinds, table + own, totals + own, i64(n_scans) * n_curves, n_curves,
+            heights + threadIdx.x / WARP_THREADS * MOST_CURVES};
+}
+
+#define MAKE_SCAN(task) \
+    make_scan(columns, chosen, n_chosen, entries, rows, kinds, table, totals, n_scans, n_curves, task, heights)
+
+// gaps: (chosen, scans), which starts at zero.
+extern "C" __global__ void __launch_bounds__(THREADS, blocks_at(128, THREADS))
+weighted_gaps(WEIGHTED_COLUMNS, u64* gaps) {
+    __shared__ i64 heights[THREADS / WARP_THREADS * MOST_CURVES];
+    for (i64 task = warp_in_grid(); task < i64(n_chosen) * n_scans; task += warps_in_grid()) {
+        i64 largest = 0;
+        MAKE_SCAN(task).walk([&](i64 gap, int) { return largest = max(largest, gap), false; });
+        atomicMax(&gaps[task], u64(largest));
+    }
+}
+
+// For one scan. A key has `key_words` 32-bit words. curves: (chosen, curves); locations: (chosen,) keys.
+extern "C" __global__ void __launch_bounds__(THREADS, blocks_at(128, THREADS))
+locate_gaps(WEIGHTED_COLUMNS, const i64* __restrict__ least, const u32* __restrict__ keys, int key_words, u64 zero_key,
+            i64* __restrict__ curves, u64* __restrict__ locations) {
+    __shared__ i64 heights[THREADS / WARP_THREADS * MOST_CURVES];
+    for (i64 task = warp_in_grid(); task < n_chosen; task += warps_in_grid()) {
+        const Scan scan = MAKE_SCAN(task);
+        const Column& column = scan.column;
+        int found = ZERO_RUN;
+        scan.walk([&](i64 gap, int place) {
+            const u32 reached = __ballot_sync(FULL_WARP, gap >= least[task]);
+            if (reached) found = __shfl_sync(FULL_WARP, place, __popc((reached - 1) & ~reached));
+            return reached != 0;
+        });
+        const bool upper = column.zero_at != NO_ZERO_RUN && (found == ZERO_RUN || found >= column.zero_at);
+        const int next = found == ZERO_RUN ? column.zero_at : found + 1;
+#pragma unroll 1
+        for (int curve = 0; curve < n_curves; ++curve) {
+            const i64 sum = scan.sum(curve, upper ? next : 0, upper ? column.length : next);
+            if (lane_index() == 0) curves[task * n_curves + curve] = upper ? totals[curve] - sum : sum;
+        }
+        if (lane_index() > 0) continue;
+        u64 key = zero_key;
+        if (found != ZERO_RUN) {
+            const u32* words = keys + (column.start + (scan.entries[found] & ~RUN_END)) * key_words;
+            key = words[0] | (key_words > 1 ? u64(words[1]) << 32 : 0);
+        }
+        locations[task] = key;
+    }
+}
