@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
+from gpuks._backends.stratified import ColumnOrder, PairUrns
 from gpuks._design import Design, Weights
 from gpuks._groups import Contrasts, Groups
 
@@ -162,19 +163,23 @@ class Arrangements(NamedTuple):
     seed: int | None  # None lists each of them once
 
 
+class Wanted(NamedTuple):
+    """Only so much of the arranged gaps matters, which lets a backend skip work."""
+
+    low: np.ndarray  # (columns,) int64, as is `high`
+    high: np.ndarray
+    is_running: bool = False  # whether each is raised to the highest along the columns so far; `high` must not fall
+
+    def of(self, gaps: np.ndarray) -> np.ndarray:
+        gaps = gaps.clip(self.low[:, None], self.high[:, None])
+        return np.maximum.accumulate(gaps, axis=0) if self.is_running else gaps
+
+
 class Located(NamedTuple):
     """The first run end of each column at which a weighted scan has a large enough gap."""
 
     curves: np.ndarray  # (columns, curves) int64, their heights there
     location: np.ndarray  # (columns,) in the block's dtype
-
-
-class ColumnOrder(NamedTuple):
-    """A column's rows by rising value, without the missing ones."""
-
-    rows: np.ndarray
-    ends_run: np.ndarray  # bool, for each of those
-    zero_at: int | None  # the rows that are not listed are one run, placed before rows[zero_at]
 
 
 class SortedBlock(Protocol):
@@ -210,8 +215,10 @@ class SortedBlock(Protocol):
         """For weights of one scan, whose gap reaches `least` in each of these columns."""
         ...
 
-    def arranged_gaps(self, arrangements: Arrangements, columns: np.ndarray, batch: range) -> np.ndarray:
-        """(columns, batch) int64: `weighted_gaps` if the units had these labels."""
+    def arranged_gaps(
+        self, arrangements: Arrangements, columns: np.ndarray, batch: range, wanted: Wanted
+    ) -> np.ndarray:
+        """(columns, batch) int64: what is wanted of `weighted_gaps` if the units had these labels."""
         ...
 
     def missing_rows(self) -> dict[int, np.ndarray]:
@@ -272,6 +279,10 @@ class Backend(Protocol):
 
     def several_group_bounds(self, tests: Tests) -> np.ndarray:
         """Upper bounds on `lattice_tails`."""
+        ...
+
+    def stratified_bounds(self, urns: PairUrns, below: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """Upper bounds on the chances of these statistics in one column, from its `stratified.rows_below`."""
         ...
 
     def exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Arrangements, SortedBlock
-from gpuks._backends.stratified_bound import StratifiedBound
+from gpuks._backends import stratified
+from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Arrangements, Backend, SortedBlock, Wanted
 from gpuks._calibration import maxt
 from gpuks._calibration.methods import BOUND, EXACT, Calibration, Permutations, PValues
 from gpuks._calibration.permutation import FIRST_ROUND_WORDS, permute_or_bound
@@ -61,39 +61,41 @@ class DesignNull:
     block: SortedBlock
     design: Design
     calibration: Calibration
-    round_growth: float
+    backend: Backend
 
     @cached_property
     def _permutations(self) -> Permutations:
         return permutations_of(self.design, self.calibration)
 
     @cached_property
-    def _bound(self) -> StratifiedBound:
-        return StratifiedBound(self.design)
+    def _urns(self) -> stratified.PairUrns:
+        return stratified.PairUrns.of(self.design)
 
-    def _gaps(self, columns: np.ndarray, batch: range) -> Iterator[tuple[int, np.ndarray]]:
-        """The first arrangement of each part, and the gaps that it is taken to reach."""
+    def _gaps(self, columns: np.ndarray, batch: range, wanted: Wanted) -> Iterator[tuple[int, np.ndarray]]:
+        """Part by part, with the first arrangement of each."""
         arrangements = Arrangements(self.design, None if self._permutations.is_listed else self.calibration.seed)
         step = max(GAPS_AT_ONCE // (columns.size * FEWEST_AT_ONCE), 1) * FEWEST_AT_ONCE
         for start in range(0, len(batch), step):
-            gaps = self.block.arranged_gaps(arrangements, columns, batch[start : start + step])
-            gaps += self.design.tolerance
-            yield batch[start], gaps
+            yield batch[start], self.block.arranged_gaps(arrangements, columns, batch[start : start + step], wanted)
 
     def _exceedances(self, columns: np.ndarray, gaps: np.ndarray, batch: range) -> Iterator[np.ndarray]:
         """(tests, bytes): a bit for each arrangement, part by part."""
-        distinct, places = np.unique(columns, return_inverse=True)
-        for _, arranged in self._gaps(distinct, batch):
+        distinct, starts, places = np.unique(columns, return_index=True, return_inverse=True)
+        gaps = gaps - self.design.tolerance
+        wanted = Wanted(np.minimum.reduceat(gaps, starts) - 1, np.maximum.reduceat(gaps, starts))
+        for _, arranged in self._gaps(distinct, batch, wanted):
             step = GAPS_AT_ONCE // arranged.shape[1] + 1
             parts = (slice(start, start + step) for start in range(0, gaps.size, step))
             yield np.vstack([np.packbits(arranged[places[own]] >= gaps[own, None], 1, "little") for own in parts])
 
     def _log_bounds(self, columns: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        out = np.empty(gaps.size)
+        out, reached = np.zeros(gaps.size), np.maximum(gaps - self.design.tolerance, 0) / SCALE
         distinct, starts, counts = np.unique(columns, return_index=True, return_counts=True)
         for column, start, count in zip(distinct.tolist(), starts, counts, strict=True):
-            out[start : start + count] = self._bound.log_bounds(self.block.order(column), gaps[start : start + count])
-        return out
+            if (own := reached[start : start + count]).any():
+                below = stratified.rows_below(self.block.order(column), self.design)
+                out[start : start + count] = self.backend.stratified_bounds(self._urns, below, own)
+        return stratified.with_margin(out, self.design.labels.size)
 
     def pvalues(self, columns: np.ndarray, gaps: np.ndarray) -> PValues:
         """Of tests with these columns, ascending, and fixed-point gaps."""
@@ -117,10 +119,11 @@ class DesignNull:
             return self._log_bounds(columns[tests], gaps[tests])
 
         fewest = FEWEST_EXCEEDANCES if self.design.units_are_rows else 0
-        return permute_or_bound(gaps.size, self.calibration, draw, log_bounds, self.round_growth, fewest)
+        return permute_or_bound(gaps.size, self.calibration, draw, log_bounds, self.backend.round_growth, fewest)
 
     def rises(self, columns: np.ndarray, observed: np.ndarray) -> maxt.Rises:
         """`observed` holds these columns' statistics."""
         order = np.argsort(observed, kind="stable")
-        parts = self._gaps(columns[order], range(self._permutations.count))
-        return maxt.join([maxt.rises_of(gaps / SCALE, observed[order], first) for first, gaps in parts])
+        wanted = Wanted(np.zeros(columns.size, np.int64), np.full(columns.size, 4 * SCALE), is_running=True)
+        parts, tolerance = self._gaps(columns[order], range(self._permutations.count), wanted), self.design.tolerance
+        return maxt.join([maxt.rises_of((gaps + tolerance) / SCALE, observed[order], first) for first, gaps in parts])

@@ -101,7 +101,7 @@ class Comparison:
         return np.where(gaps > design.tolerance, gaps, 0)
 
     def _pvalues(self, design: Design, columns: np.ndarray, gaps: np.ndarray, testing: Calibration) -> PValues:
-        null = DesignNull(self.block.sorted, design, testing, self.block.round_growth)
+        null = DesignNull(self.block.sorted, design, testing, self.block.backend)
         return null.pvalues(columns.repeat(gaps.shape[1]), gaps.ravel()).reshape(*gaps.shape)
 
     def _pvalues_by_rows(self, design: Design, columns: np.ndarray, testing: Calibration) -> PValues:
@@ -133,7 +133,7 @@ class Comparison:
             for whole, part in zip(pvalues, found, strict=True):
                 whole[columns] = part
             if uses_maxt and not lacking.size:
-                null = DesignNull(block.sorted, design, testing, block.round_growth)
+                null = DesignNull(block.sorted, design, testing, block.backend)
                 rises = null.rises(columns, statistics[columns, 0])
         location = np.zeros(block.width) if location is None else location
         location = read_locations(location, statistics[:, 0] >= 0, block.start, block.ranked)

@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from gpuks._backends.interface import SortedBlock, Tests
+from gpuks._backends.interface import Backend, SortedBlock, Tests
 from gpuks._calibration.maxt import Rises
 from gpuks._calibration.methods import Calibration, PValues
 from gpuks._groups import Groups
@@ -44,7 +44,7 @@ class Block(NamedTuple):
     ranked: dict[int, Ranks]
     allow_missing: bool
     calibrate: Calibrate  # here and now, on this thread
-    round_growth: float  # the backend's
+    backend: Backend
 
     def check_missing(self, groups: Groups, sizes: np.ndarray | None) -> None:
         """`sizes` is (columns, groups), without the missing cells."""

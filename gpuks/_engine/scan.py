@@ -70,7 +70,7 @@ def _measure(
         values, ranked = slab.block(left, right)
         calibrate = partial(find_pvalues, backend=backend, workers=Inline(), report=lambda share: None)
         place = slab.start + left, right - left
-        return job.measure(Block(backend.sort(values), *place, ranked, allow_missing, calibrate, backend.round_growth))
+        return job.measure(Block(backend.sort(values), *place, ranked, allow_missing, calibrate, backend))
 
     try:
         return [(right - left, whole())]

@@ -1,213 +1,167 @@
 """The gaps of sorted columns under arrangements of a design's labels, with 64 arrangements in the lanes.
 
-A column is first rewritten as moves: within a run of ties, all rows of one unit are a single move. Each then reads one
-cache line of labels. A sparse column is read from both ends towards its zeros.
+With few units, each one's steps in all lanes stay in cache: a row costs one addition, and a long column's checkpoints
+spare most rows even that. With many, a row reads one cache line of labels, which masks the addition.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuks._backends.arranging import arrange_labels
+from gpuks._backends.cpu.checkpoint_gaps import Scratch, find_doubts, settle_doubts
+from gpuks._backends.cpu.draw_labels import label_tables
 from gpuks._backends.cpu.native import wide
-from gpuks._backends.cpu.native.jit import kernel, subroutine, widen
-from gpuks._backends.cpu.native.vectors import (
-    DOUBLES,
-    aligned_empty,
-    is_set,
-    load,
-    maximum,
-    minimum,
-    splat,
-    store,
-    store_as,
-    where_below,
-)
+from gpuks._backends.cpu.native.jit import kernel, subroutine
+from gpuks._backends.cpu.native.vectors import aligned_empty, is_set, load, maximum, minimum
 from gpuks._backends.cpu.native.wide import LANES, add_where_equal
-from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
-from gpuks._backends.cpu.resampling import split_mix
-from gpuks._backends.interface import Arrangements
+from gpuks._backends.cpu.order import ROW_MASK, RUN_END
+from gpuks._backends.cpu.unit_walks import Checkpoints, UnitWalks, Walks
+from gpuks._backends.interface import Arrangements, Wanted
 from gpuks._design import Steps
 
-# Listed arrangements are made about this many labels at a time.
-LISTED_LABELS = 1 << 22
+# A row costs about this many times more in all lanes than in one.
+VECTOR_COST = 5
 
 
-class Moves(NamedTuple):
-    """Column i has moves edges[2 i]..edges[2 i + 1] from below, and those up to edges[2 i + 2] from above."""
+class Arranged(NamedTuple):
+    """One vector of arrangements."""
 
-    units: np.ndarray  # uint32, with RUN_END where the gap is read
-    kinds: np.ndarray  # uint32
-    rows: np.ndarray  # uint32
-    edges: np.ndarray
-
-
-class Urns(NamedTuple):
-    through: np.ndarray  # (blocks, groups) uint64: the units of each group and those before it
-    streams: np.ndarray  # (LANES,) uint64
-    words: np.ndarray  # (LANES,) uint64
-    remaining: np.ndarray  # (groups, LANES) uint64
+    labels: np.ndarray  # (units, LANES) uint8
+    steps: Steps
+    table: np.ndarray  # (curves, units, LANES): what a row adds; empty if the units are many
+    top: np.ndarray  # (curves * LANES,): minus the curves' totals
 
 
 @kernel
-def draw_labels(urns: Urns, seed: np.uint64, first: int, out: np.ndarray) -> None:
-    """`out` is (units, LANES)."""
-    through, streams, words, remaining = urns
-    last, unit = through.shape[1] - 1, 0
-    for lane in range(LANES):
-        streams[lane] = split_mix(seed, first + lane)
-    for block in range(through.shape[0]):
-        for at in range(0, last * LANES, DOUBLES):
-            store(remaining, at, splat(remaining, through[block, at // LANES]))
-        for left in range(widen(through[block, last]), 0, -1):
-            for lane in range(0, LANES, DOUBLES):
-                if unit % 2 == 0:
-                    store(words, lane, split_mix(load(streams, lane), unit // 2))
-                half = (load(words, lane) >> np.uint64(32 * (unit % 2))) & np.uint64(0xFFFFFFFF)
-                ball, label = (half * np.uint64(left & 0xFFFFFFFF)) >> np.uint64(32), splat(words, last)
-                for at in range(lane, last * LANES, LANES):
-                    balls = load(remaining, at)
-                    store(remaining, at, where_below(ball, balls, balls - 1, balls))
-                    label = where_below(ball, balls, label - 1, label)
-                store_as(out, unit * LANES + lane, label)
-            unit += 1
-
-
-@kernel
-def list_moves(
-    order: Order, columns: np.ndarray, unit_of_row: np.ndarray, kinds: np.ndarray, latest: np.ndarray, out: Moves
-) -> None:
-    """`latest` has each unit's last move, and starts below zero."""
-    count = 0
-    for side in range(2 * columns.size):
-        j, is_upper = columns[side // 2], side % 2
-        split = order.ends[j] if order.zero_at[j] == NO_ZERO_RUN else order.zero_at[j]
-        entries = order.entries[split : order.ends[j]] if is_upper else order.entries[order.starts[j] : split]
-        out.edges[side] = run_start = count
-        for step in range(entries.size):
-            place = entries.size - 1 - step if is_upper else step
-            unit = np.uint64(unit_of_row[entries[np.uint64(place)] & np.uint32(ROW_MASK)])
-            if unit < np.uint64(kinds.size):
-                # Without a branch, which would follow no pattern.
-                is_new = latest[unit] < run_start
-                move = np.uint64(count if is_new else latest[unit])
-                out.rows[np.uint64(count)] = 0
-                out.rows[move] += 1
-                out.units[move], out.kinds[move], latest[unit] = unit, kinds[unit], move
-                count += is_new
-            if count > run_start and (step + 1 == entries.size or entries[np.uint64(place - is_upper)] >= RUN_END):
-                out.units[count - 1] |= RUN_END
-                run_start = count
-    out.edges[2 * columns.size] = count
+def table_steps(arranged: Arranged, unit_rows: np.ndarray) -> None:
+    """Fills `top`, and the table if there is one."""
+    labels, (kinds, gains, centres), table, top = arranged
+    for curve in range(gains.shape[1]):
+        total = wide.zeros()
+        for unit in range(unit_rows.size):
+            codes, gain, centre = load(labels, unit * LANES), gains[kinds[unit], curve], centres[kinds[unit], curve]
+            total = add_where_equal(total + unit_rows[unit] * centre, codes, curve, -unit_rows[unit] * gain)
+            if table.size:
+                steps = add_where_equal(wide.zeros() - centre, codes, curve, gain)
+                wide.store(table, (curve * unit_rows.size + unit) * LANES, steps)
+        wide.store(top, curve * LANES, total)
 
 
 @subroutine
-def _one_curve(moves: Moves, side: int, labels: np.ndarray, steps: Steps, heights: np.ndarray) -> Any:
-    """From `heights` on. The centres are the same in all lanes, and are summed apart."""
-    gained, centre = wide.load(heights, 0), 0
-    largest = maximum(gained, wide.zeros() - gained)
-    for move in range(np.uint64(moves.edges[side]), np.uint64(moves.edges[side + 1])):
-        unit, kind, rows = moves.units[move], moves.kinds[move], widen(moves.rows[move])
-        gained = add_where_equal(gained, load(labels, (unit & ROW_MASK) * LANES), 0, rows * steps.gains[kind, 0])
-        centre += rows * steps.centres[kind, 0]
+def _size(height: Any) -> Any:
+    return maximum(height, wide.zeros() - height)
+
+
+@subroutine
+def _one_tabled_curve(units: np.ndarray, table: np.ndarray, start: np.ndarray) -> Any:
+    height = wide.load(start, 0)
+    largest = _size(height)
+    for unit in units:
+        height = height + wide.load(table, (unit & ROW_MASK) * LANES)
         if unit >= RUN_END:
-            height = gained - centre
-            largest = maximum(largest, maximum(height, wide.zeros() - height))
+            largest = maximum(largest, _size(height))
     return largest
 
 
 @subroutine
-def _range(heights: np.ndarray) -> Any:
-    top = bottom = wide.load(heights, 0)
-    for at in range(LANES, heights.size, LANES):
-        top, bottom = maximum(top, wide.load(heights, at)), minimum(bottom, wide.load(heights, at))
-    return top - bottom
-
-
-@subroutine
-def _add(heights: np.ndarray, codes: Any, steps: Steps, kind: int, rows: int) -> None:
-    for curve in range(steps.gains.shape[1]):
-        height = wide.load(heights, curve * LANES) - rows * steps.centres[kind, curve]
-        wide.store(heights, curve * LANES, add_where_equal(height, codes, curve, rows * steps.gains[kind, curve]))
-
-
-@subroutine
-def _several_curves(moves: Moves, side: int, labels: np.ndarray, steps: Steps, heights: np.ndarray) -> Any:
-    largest = _range(heights)
-    for move in range(moves.edges[side], moves.edges[side + 1]):
-        unit = moves.units[move]
-        _add(heights, load(labels, (unit & ROW_MASK) * LANES), steps, widen(moves.kinds[move]), widen(moves.rows[move]))
-        if unit >= RUN_END:
-            largest = maximum(largest, _range(heights))
+def _one_masked_curve(units: np.ndarray, kinds: np.ndarray, arranged: Arranged, start: np.ndarray) -> Any:
+    """The centres are the same in all lanes, and are summed apart."""
+    labels, gains, centres = arranged.labels, arranged.steps.gains[:, 0], arranged.steps.centres[:, 0]
+    gained, centre = wide.load(start, 0), 0
+    largest = _size(gained)
+    for i in range(units.size):
+        gained = add_where_equal(gained, load(labels, (units[i] & ROW_MASK) * LANES), 0, gains[kinds[i]])
+        centre += centres[kinds[i]]
+        if units[i] >= RUN_END:
+            largest = maximum(largest, _size(gained - centre))
     return largest
 
 
-@kernel
-def sum_units(labels: np.ndarray, steps: Steps, unit_rows: np.ndarray, out: np.ndarray) -> None:
-    """Takes each curve's total from `out`."""
-    for unit in range(unit_rows.size):
-        _add(out, load(labels, unit * LANES), steps, widen(steps.kinds[unit]), -unit_rows[unit])
+@subroutine
+def _several_curves(units: np.ndarray, kinds: np.ndarray, arranged: Arranged, heights: np.ndarray) -> Any:
+    """Each curve in turn passes a whole run in registers. The first run is empty, and reads the start."""
+    labels, (_, gains, centres), table, _ = arranged
+    largest, begin, end = wide.zeros(), 0, 0
+    while True:
+        top, bottom = wide.zeros() - 2**62, wide.zeros() + 2**62
+        for curve in range(gains.shape[1]):
+            height, centre = wide.load(heights, curve * LANES), 0
+            if table.size:
+                for unit in units[begin:end]:
+                    height = height + wide.load(table, (curve * table.shape[1] + (unit & ROW_MASK)) * LANES)
+            else:
+                for i in range(np.uint64(begin), np.uint64(end)):
+                    codes = load(labels, (units[i] & ROW_MASK) * LANES)
+                    height = add_where_equal(height, codes, curve, gains[kinds[i], curve])
+                    centre += centres[kinds[i], curve]
+                height = height - centre
+            wide.store(heights, curve * LANES, height)
+            top, bottom = maximum(top, height), minimum(bottom, height)
+        largest = maximum(largest, top - bottom)
+        if end == units.size:
+            return largest
+        begin, end = end, end + 1
+        while units[np.uint64(end - 1)] < RUN_END:
+            end += 1
+
+
+@subroutine
+def _walk_side(walks: Walks, side: int, arranged: Arranged, heights: np.ndarray) -> Any:
+    """From above, the curves have their signs turned."""
+    begin, end = walks.edges[side], walks.edges[side + 1]
+    units, kinds = walks.units[begin:end], walks.kinds[begin:end]
+    for at in range(0, heights.size, LANES):
+        wide.store(heights, at, wide.load(arranged.top, at) if side % 2 else wide.zeros())
+    if heights.size > LANES:
+        return _several_curves(units, kinds, arranged, heights)
+    if arranged.table.size:
+        return _one_tabled_curve(units, arranged.table, heights)
+    return _one_masked_curve(units, kinds, arranged, heights)
 
 
 @kernel
-def scan_moves(
-    moves: Moves,
-    labels: np.ndarray,
-    steps: Steps,
-    top: np.ndarray,
-    heights: np.ndarray,
+def scan_walks(
+    columns: tuple[Walks, Checkpoints, np.ndarray],
+    arranged: Arranged,
+    wanted: Wanted,
+    scratch: tuple[np.ndarray, Scratch],
     stop: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """From above, the curves have their signs turned and start at `top`. `out` is (columns, LANES)."""
-    for place in range(out.shape[0]):
-        largest = wide.zeros()
-        for side in range(2 * place, 2 * place + 2):
-            for at in range(0, heights.size, LANES):
-                wide.store(heights, at, wide.load(top, at) if side % 2 else wide.zeros())
-            if heights.size == LANES:
-                largest = maximum(largest, _one_curve(moves, side, labels, steps, heights))
-            else:
-                largest = maximum(largest, _several_curves(moves, side, labels, steps, heights))
-        wide.store(out, place * LANES, largest)
+    """The last of `columns` holds the places of those that are asked for. `out` is (those, LANES)."""
+    (walks, checkpoints, places), (heights, rough) = columns, scratch
+    for i in range(places.size):
+        column, line, lowest = places[i], out[i], wide.zeros() + wanted.low[i]
+        wide.store(line, 0, maximum(lowest, wide.load(out[i - 1], 0)) if wanted.is_running and i else lowest)
+        rows = left = VECTOR_COST * (walks.edges[2 * column + 2] - walks.edges[2 * column])
+        if checkpoints.edges[2 * column] < checkpoints.edges[2 * column + 2]:
+            left = find_doubts(checkpoints, column, wanted.high[i], rough, line)
+        if left < rows:
+            settle_doubts(walks, checkpoints, column, (arranged.table, arranged.top), rough, line)
+        else:
+            for side in range(2 * column, 2 * column + 2):
+                wide.store(line, 0, maximum(_walk_side(walks, side, arranged, heights), wide.load(line, 0)))
+        wide.store(line, 0, minimum(wide.load(line, 0), wide.zeros() + wanted.high[i]))
         if is_set(stop):
             return
 
 
-def _label_tables(arrangements: Arrangements, batch: range) -> Any:
-    """(units, LANES) for each vector of the batch, in one buffer."""
-    design, starts = arrangements.design, batch[::LANES]
-    labels = aligned_empty((design.labels.size, LANES), np.uint8)
-    if arrangements.seed is None:
-        step = max(LISTED_LABELS // (labels.size + 1), 1)
-        for own in (starts[i : i + step] for i in range(0, len(starts), step)):
-            listed = arrange_labels(arrangements, range(own[0], own[-1] + LANES))
-            for labels[...] in np.split(listed, len(own), axis=1):
-                yield labels
-        return
-    lanes = aligned_empty((design.present.size + 2, LANES), np.uint64)
-    urns = Urns(design.composition.cumsum(axis=1, dtype=np.uint64), lanes[0], lanes[1], lanes[2:])
-    for first in starts:
-        draw_labels(urns, np.uint64(arrangements.seed), first, labels)
-        yield labels
-
-
 def arranged_gaps(
-    order: Order, arrangements: Arrangements, columns: np.ndarray, batch: range, stop: np.ndarray
+    own: UnitWalks, places: np.ndarray, arrangements: Arrangements, batch: range, wanted: Wanted, stop: np.ndarray
 ) -> np.ndarray:
-    design, steps = arrangements.design, arrangements.design.steps
-    room = np.minimum((order.ends - order.starts[:-1])[columns], design.unit_rows.sum()).sum() + 1
-    units, kinds, rows = np.empty((3, room), np.uint32)
-    moves = Moves(units, kinds, rows, np.empty(2 * columns.size + 1, np.int64))
-    list_moves(order, columns, design.unit_of_row, steps.kinds, np.full(design.labels.size, -1), moves)
-    top, heights = aligned_empty((2, design.n_curves * LANES), np.int64)
-    found, out = np.empty((columns.size, LANES), np.int64), np.empty((columns.size, len(batch)), np.int64)
-    for vector, labels in enumerate(_label_tables(arrangements, batch)):
+    design, most = arrangements.design, np.diff(own.checkpoints.edges[::2]).max()
+    shape = design.n_curves, design.labels.size if own.has_few_units else 0, LANES
+    table, (top, heights) = aligned_empty(shape, np.int64), aligned_empty((2, shape[0] * LANES), np.int64)
+    rough = Scratch.for_table(shape, most)
+    found, out = np.empty((places.size, LANES), np.int64), np.empty((places.size, len(batch)), np.int64)
+    for vector, labels in enumerate(label_tables(arrangements, batch)):
+        arranged = Arranged(labels, design.steps, table, top)
         # Where units are rows, every arrangement has the same totals.
-        if vector == 0 or not design.units_are_rows:
-            top[:] = 0
-            sum_units(labels, steps, design.unit_rows, top)
-        scan_moves(moves, labels, steps, top, heights, stop, found)
+        if vector == 0 or table.size or not design.units_are_rows:
+            table_steps(arranged, design.unit_rows)
+        if most:
+            rough.rough_table[...] = table
+        scan_walks((own.walks, own.checkpoints, places), arranged, wanted, (heights, rough), stop, found)
         if stop[0]:
             raise KeyboardInterrupt
         out[:, vector * LANES : (vector + 1) * LANES] = found[:, : len(batch) - vector * LANES]

@@ -26,11 +26,12 @@ from gpuks._backends.cpu.statistic import (
     two_group_statistic,
 )
 from gpuks._backends.cpu.tails import bound, lattice, two_groups
+from gpuks._backends.cpu.tails.stratified_bounds import stratified_bounds
 from gpuks._backends.cpu.tie_patterns import tie_patterns
+from gpuks._backends.cpu.unit_walks import UnitWalks
 from gpuks._backends.cpu.weighted_gaps import locate_gaps, weighted_gaps
 from gpuks._backends.interface import (
     Arrangements,
-    ColumnOrder,
     ContrastGaps,
     Gaps,
     GroupTotals,
@@ -39,7 +40,9 @@ from gpuks._backends.interface import (
     Replicates,
     Tests,
     TiePatterns,
+    Wanted,
 )
+from gpuks._backends.stratified import ColumnOrder, PairUrns
 from gpuks._design import Weights
 from gpuks._groups import Contrasts, Groups
 
@@ -53,6 +56,7 @@ class CpuBlock:
         self._values = values
         self._width = values.shape[1]
         self._positions: np.ndarray | None = None
+        self._walks: UnitWalks | None = None
         if isinstance(values, np.ndarray):
             self._order = sort_dense(values)
         else:
@@ -200,8 +204,14 @@ class CpuBlock:
         curves, place = locate_gaps(self._order, weights, columns, least)
         return Located(curves, self._locations(place[:, None], np.zeros(1), columns)[:, 0])
 
-    def arranged_gaps(self, arrangements: Arrangements, columns: np.ndarray, batch: range) -> np.ndarray:
-        return arranged_gaps(self._order, arrangements, columns, batch, self._backend.stop)
+    def arranged_gaps(
+        self, arrangements: Arrangements, columns: np.ndarray, batch: range, wanted: Wanted
+    ) -> np.ndarray:
+        """Later rounds ask for some of the first one's columns, whose walks are therefore kept."""
+        if self._walks is None or not self._walks.has(arrangements.design, columns):
+            self._walks = None  # its memory is free before the next is made
+            self._walks = UnitWalks(self._order, arrangements.design, columns)
+        return arranged_gaps(self._walks, self._walks.places[columns], arrangements, batch, wanted, self._backend.stop)
 
     def missing_rows(self) -> dict[int, np.ndarray]:
         entries, starts, ends = self._order[:3]
@@ -263,6 +273,9 @@ class CpuBackend:
     def several_group_bounds(self, tests: Tests) -> np.ndarray:
         precompile.wait(self.stop)
         return bound.several_group_bounds(tests, self.stop)
+
+    def stratified_bounds(self, urns: PairUrns, below: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        return stratified_bounds(urns, below, gaps, self.stop)
 
     def exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
         return exceedances(tests, seed, words, self.stop)

@@ -82,7 +82,7 @@ def weighted_gaps(order: Order, weights: Weights, columns: np.ndarray) -> np.nda
 
 
 @subroutine
-def _gap(heights: np.ndarray) -> int:
+def gap_of(heights: np.ndarray) -> int:
     top = bottom = heights[0] if heights.size > 1 else 0
     for height in heights:
         top, bottom = maximum(top, height), minimum(bottom, height)
@@ -101,14 +101,14 @@ def _first_place(order: Order, j: int, weights: Weights, least: int, heights: np
                 for entry in order.entries[place : order.ends[j]]:
                     height -= table[np.uint64(kinds[entry & np.uint32(ROW_MASK)]), 0, curve]
                 heights[curve] = height
-            if _gap(heights) >= least:
+            if gap_of(heights) >= least:
                 return ZERO_RUN
         if place < order.ends[j]:
             entry = order.entries[place]
             kind = np.uint64(kinds[entry & np.uint32(ROW_MASK)])
             for curve in range(heights.size):
                 heights[curve] += table[kind, 0, curve]
-            if entry >= RUN_END and _gap(heights) >= least:
+            if entry >= RUN_END and gap_of(heights) >= least:
                 return place
     return ZERO_RUN
 

@@ -14,6 +14,7 @@ from gpuks._backends.cuda.exceedances import own_exceedances, shared_exceedances
 from gpuks._backends.cuda.sort_columns import DeviceColumns
 from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Backend, Tests
 from gpuks._backends.resampling import uses_urn
+from gpuks._backends.stratified import PairUrns
 from gpuks._device import sparse
 from gpuks._device.arrays import DeviceSparse
 from gpuks._device.driver import Driver, Pointer
@@ -90,7 +91,7 @@ class CudaBackend:
 
     @cached_property
     def _host(self) -> Backend:
-        """For what one thread does better: the small lattices of several groups, and the longest walks."""
+        """For what one thread does better: small lattices, the longest walks, and the bounds under strata."""
         from gpuks._backends.cpu.backend import CpuBackend
 
         return CpuBackend(self.stop, 0)
@@ -125,6 +126,9 @@ class CudaBackend:
     def several_group_bounds(self, tests: Tests) -> np.ndarray:
         with (queue := self._queue()).stage("bounds"):
             return tails.several_group_bounds(queue, tests, partial(self._log_factorials, queue))
+
+    def stratified_bounds(self, urns: PairUrns, below: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        return self._host.stratified_bounds(urns, below, gaps)
 
     def exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
         out = np.empty((tests.statistic.size, len(words)), np.uint32)

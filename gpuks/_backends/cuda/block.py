@@ -11,7 +11,6 @@ from gpuks._backends.cuda.layout import REPLICATES_PER_THREAD
 from gpuks._backends.cuda.sort_columns import DeviceColumns
 from gpuks._backends.interface import (
     Arrangements,
-    ColumnOrder,
     ContrastGaps,
     Gaps,
     GroupTotals,
@@ -19,7 +18,9 @@ from gpuks._backends.interface import (
     Maxima,
     Replicates,
     TiePatterns,
+    Wanted,
 )
+from gpuks._backends.stratified import ColumnOrder
 from gpuks._design import Weights
 from gpuks._device.driver import Pointer
 from gpuks._groups import Contrasts, Groups
@@ -97,14 +98,16 @@ class CudaBlock:
         with self._queue.stage("locate gaps"):
             return weighted.locate_gaps(self._columns, weights, columns, least)
 
-    def arranged_gaps(self, arrangements: Arrangements, columns: np.ndarray, batch: range) -> np.ndarray:
+    def arranged_gaps(
+        self, arrangements: Arrangements, columns: np.ndarray, batch: range, wanted: Wanted
+    ) -> np.ndarray:
         step, parts = max(4 * self._replicate_cells // (arrangements.design.labels.size + 8 * columns.size), 1), []
         for start in range(0, len(batch), step):
             if self._stop[0]:
                 raise KeyboardInterrupt
             with self._queue.stage("arranged gaps"):
                 parts.append(weighted.arranged_gaps(self._columns, arrangements, columns, batch[start : start + step]))
-        return np.hstack(parts)
+        return wanted.of(np.hstack(parts))
 
     def missing_rows(self) -> dict[int, np.ndarray]:
         with self._queue.stage("missing rows"):

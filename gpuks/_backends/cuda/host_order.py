@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuks._backends.cuda import layout
 from gpuks._backends.cuda.sort_columns import DeviceColumns
-from gpuks._backends.interface import ColumnOrder
+from gpuks._backends.stratified import ColumnOrder
 
 
 class HostOrder:

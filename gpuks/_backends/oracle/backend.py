@@ -10,7 +10,6 @@ from gpuks._backends import resampling
 from gpuks._backends.interface import (
     PERMUTATIONS_PER_WORD,
     Arrangements,
-    ColumnOrder,
     ContrastGaps,
     Gaps,
     GroupTotals,
@@ -19,9 +18,12 @@ from gpuks._backends.interface import (
     Replicates,
     Tests,
     TiePatterns,
+    Wanted,
 )
 from gpuks._backends.oracle import bounds, tails, weighted
 from gpuks._backends.oracle.contrasts import contrast_statistics, contrast_ties
+from gpuks._backends.oracle.stratified_bounds import stratified_bounds
+from gpuks._backends.stratified import ColumnOrder, PairUrns
 from gpuks._design import Weights
 from gpuks._groups import Contrasts, Groups
 from gpuks._limits import GAP_TOLERANCE
@@ -133,10 +135,13 @@ class OracleBlock:
         location = [self._column(j)[row] for j, row in zip(columns, rows, strict=True)]
         return Located(curves, np.array(location, self._values.dtype))
 
-    def arranged_gaps(self, arrangements: Arrangements, columns: np.ndarray, batch: range) -> np.ndarray:
+    def arranged_gaps(
+        self, arrangements: Arrangements, columns: np.ndarray, batch: range, wanted: Wanted
+    ) -> np.ndarray:
         step = max(BATCH_CELLS // (self._values.shape[0] * arrangements.design.n_curves), 1)
         parts = (batch[start : start + step] for start in range(0, len(batch), step))
-        return np.hstack([self.weighted_gaps(weighted.arranged_weights(arrangements, own), columns) for own in parts])
+        gaps = [self.weighted_gaps(weighted.arranged_weights(arrangements, own), columns) for own in parts]
+        return wanted.of(np.hstack(gaps))
 
     def missing_rows(self) -> dict[int, np.ndarray]:
         missing = (np.flatnonzero(np.isnan(self._column(j))) for j in range(self._values.shape[1]))
@@ -193,6 +198,9 @@ class OracleBackend:
 
     def several_group_bounds(self, tests: Tests) -> np.ndarray:
         return self._each(bounds.several_group_bound, tests)
+
+    def stratified_bounds(self, urns: PairUrns, below: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        return stratified_bounds(urns, below, gaps)
 
     def exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
         out = np.empty((tests.statistic.size, len(words)), np.uint32)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from gpuks._backends.arranging import arrange_labels
-from gpuks._backends.interface import Arrangements, ColumnOrder
+from gpuks._backends.interface import Arrangements
+from gpuks._backends.stratified import ColumnOrder
 from gpuks._design import Weights
 
 
