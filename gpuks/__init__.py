@@ -10,16 +10,20 @@ from gpuks._calls.ks_statistic import ks_statistic
 from gpuks._calls.ks_test import KSResult, ks_test
 from gpuks._calls.markers import MarkersResult, markers
 from gpuks._calls.screen import ScreenResult, screen
+from gpuks._calls.screen_continuous import screen_continuous
+from gpuks._calls.screen_iterative import IterativeResult, screen_iterative
 from gpuks._calls.screen_unlabelled import UnlabelledResult, screen_unlabelled
 from gpuks._calls.stability import StabilityResult, stability
 from gpuks._public import register_former_modules
 
 if TYPE_CHECKING:
-    from gpuks._adapters.sklearn import KSSelector, ks_classif
+    from gpuks._adapters.sklearn import IterativeKSSelector, KSSelector, ks_classif, ks_regression
 
 __version__ = "0.1.0"
 __all__ = [
     "ADIResult",
+    "IterativeKSSelector",
+    "IterativeResult",
     "KSResult",
     "KSSelector",
     "MarkersResult",
@@ -30,12 +34,15 @@ __all__ = [
     "aligned_mcc",
     "bounds",
     "ks_classif",
+    "ks_regression",
     "ks_statistic",
     "ks_test",
     "markers",
     "plot",
     "rank_genes_groups",
     "screen",
+    "screen_continuous",
+    "screen_iterative",
     "screen_unlabelled",
     "stability",
 ]
@@ -45,7 +52,7 @@ register_former_modules({name: value for name, value in globals().items() if nam
 
 def __getattr__(name: str) -> Any:
     """scikit-learn is imported only for those who ask for its adapters."""
-    if name in ("KSSelector", "ks_classif"):
+    if name in ("IterativeKSSelector", "KSSelector", "ks_classif", "ks_regression"):
         from gpuks._adapters import sklearn
 
         return getattr(sklearn, name)

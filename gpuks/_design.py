@@ -20,14 +20,15 @@ from gpuks._limits import MAX_PERMUTATIONS
 # Weights are integers on this scale, so their sums are the same in any order. A gap is under twice the scale.
 SCALE = 2**60
 # Units are lopsided if one group's have this many times the rows of the others', by this many standard errors.
-LOPSIDED_RATIO = 2.5
+# The second ratio holds where the groups of each block have equally many units, which forgives more.
+LOPSIDED_RATIOS = (1.2, 2.5)
 LOPSIDED_ERRORS = 4.0
 
 
 class Weights(NamedTuple):
     """Row i adds table[kinds[i]] to the curves of several scans. A scan's gap is the range of its curves.
 
-    A single curve is set against zero. Missing cells must weigh nothing.
+    A single curve is set against zero. A missing cell adds nothing.
     """
 
     kinds: np.ndarray  # (rows,) int32
@@ -184,7 +185,8 @@ class Design:
         slopes = np.bincount(self.labels, logs, spread.size) / np.where(spread > 0, spread, 1)
         explained = slopes**2 * spread
         is_clear = explained * freedom >= LOPSIDED_ERRORS**2 * (logs @ logs - explained)
-        return bool((is_clear & (np.abs(slopes) >= math.log(LOPSIDED_RATIO))).any())
+        is_balanced = (self.composition % self.composition.max(axis=1, keepdims=True) == 0).all()
+        return bool((is_clear & (np.abs(slopes) >= math.log(LOPSIDED_RATIOS[int(is_balanced)]))).any())
 
     def outline(self) -> "Design":
         """Without what is as long as the rows, for counts of units and arrangements."""

@@ -22,6 +22,11 @@ class Groups:
         """The rows that take part."""
         return np.flatnonzero(self.codes < self.count)
 
+    def merged(self, into: np.ndarray) -> "Groups":
+        """`into` holds each group's new code."""
+        count = int(into.max()) + 1
+        return Groups(np.append(into, count).astype(np.uint16)[self.codes], count)
+
 
 @dataclass(frozen=True, eq=False)
 class Contrasts:

@@ -13,6 +13,7 @@ Seed: TypeAlias = "int | np.random.Generator | np.random.RandomState | None"
 NanPolicy = Literal["raise", "omit"]
 BackendName = Literal["auto", "cuda", "cpu", "numpy"]
 Method = Literal["auto", "exact", "permutation", "bound"]
+FusedMethod = Literal["auto", "permutation", "bound"]
 Correction = Literal["none", "bonferroni", "holm", "bh", "by", "maxt"]
 MarkerCorrection = Literal["none", "bonferroni", "holm", "bh", "by"]
 Compare = Literal["pairs", "rest"]
@@ -41,6 +42,8 @@ def check_fraction(name: str, value: Any, interval: str = "(0, 1)") -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number in {interval}; got {value!r}")
     number = float(value)
+    if interval.endswith("inf)") and 0 <= number < np.inf:
+        return number
     if not (0 < number < 1 or (number == 0 and interval[0] == "[") or (number == 1 and interval[-1] == "]")):
         raise ValueError(f"{name} must lie in {interval}; got {value}")
     return number

@@ -1,6 +1,5 @@
 """Pictures of a screen. Each function takes matplotlib axes, or makes them, and returns them."""
 
-import numbers
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from gpuks._engine.scan import scan
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
 from gpuks._inputs.matrix import read_matrix
-from gpuks._inputs.take import as_two_dimensional, take_columns, to_dense_floats
+from gpuks._inputs.take import as_two_dimensional, column_number, take_columns, to_dense_floats
 from gpuks._options import Compare, check_choice, check_count
 from gpuks._plots.axes import new_axes
 from gpuks._plots.dots import choose_grid, draw_dots
@@ -26,14 +25,6 @@ __all__ = ["ecdf", "markers", "pvalues", "ranking"]
 # The defaults of `ks_test` and `screen`.
 _CALIBRATION = Calibration("auto", n_permutations=9999, seed=0)
 _LEVEL = 0.05
-
-
-def _column_number(names: list[Any], feature: Any) -> int:
-    if feature in names:
-        return names.index(feature)
-    if isinstance(feature, numbers.Integral) and -len(names) <= int(feature) < len(names):
-        return int(feature) % len(names)
-    raise ValueError(f"X has no feature {feature!r}; pass a column's name or number")
 
 
 def _leading_column(study: Study, against_rest: bool) -> int:
@@ -75,7 +66,7 @@ def ecdf(X: Any, labels: Any, features: Any = None, *, compare: Compare = "pairs
     if features is None:
         columns = [_leading_column(study, against_rest)]
     else:
-        columns = [_column_number(names, feature) for feature in (features if several else [features])]
+        columns = [column_number(names, feature) for feature in (features if several else [features])]
     if not columns:
         raise ValueError("features is empty; name at least one column to draw")
     axes = new_axes(len(columns)) if ax is None else np.ravel(ax)

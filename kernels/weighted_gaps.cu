@@ -67,7 +67,7 @@ struct Scan {
             __syncwarp();
 #pragma unroll 1
             for (int curve = 0; curve < n_curves; ++curve) {
-                const i64 height = upper ? totals[curve] - sum(curve, split, end) : 0;
+                const i64 height = upper ? totals[curve] - sum(curve, split, column.stored) : 0;
                 if (lane_index() == 0) heights[curve] = height;
             }
             __syncwarp();
@@ -121,7 +121,7 @@ locate_gaps(WEIGHTED_COLUMNS, const i64* __restrict__ least, const u32* __restri
         const int next = found == ZERO_RUN ? column.zero_at : found + 1;
 #pragma unroll 1
         for (int curve = 0; curve < n_curves; ++curve) {
-            const i64 sum = scan.sum(curve, upper ? next : 0, upper ? column.length : next);
+            const i64 sum = scan.sum(curve, upper ? next : 0, upper ? column.stored : next);
             if (lane_index() == 0) curves[task * n_curves + curve] = upper ? totals[curve] - sum : sum;
         }
         if (lane_index() > 0) continue;

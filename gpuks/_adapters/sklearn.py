@@ -1,5 +1,7 @@
-"""The screen as a scikit-learn selector and as a score function."""
+"""The screens as scikit-learn selectors and as score functions."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,11 @@ from sklearn.utils import assert_all_finite
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpuks._calls.ks_test import ks_test
+from gpuks._calls.results import reduced
 from gpuks._calls.screen import screen
+from gpuks._calls.screen_continuous import screen_continuous
+from gpuks._calls.screen_iterative import IterativeResult, search_panel
+from gpuks._engine.settings import Settings
 from gpuks._inputs.kinds import is_device_sparse, is_on_device
 from gpuks._options import (
     BackendName,
@@ -21,6 +27,7 @@ from gpuks._options import (
     NanPolicy,
     Seed,
     Threshold,
+    read_seed,
 )
 from gpuks._public import public
 
@@ -46,7 +53,65 @@ def ks_classif(X: MatrixLike, y: Labels, **options: Any) -> tuple[np.ndarray, np
 
 
 @public
-class KSSelector(SelectorMixin, BaseEstimator):
+def ks_regression(X: MatrixLike, y: Labels, **options: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The statistics and p-values of `screen_continuous`, for `SelectKBest` and its kin. Options go to that call.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn.feature_selection import SelectKBest
+    >>> SelectKBest(ks_regression, k=2).fit(*load_diabetes(return_X_y=True)).get_support(indices=True)
+    array([2, 8])
+    """
+    result = screen_continuous(X, y, **{"correction": "none", **options})
+    return result.statistic.copy(), result.pvalue.copy()
+
+
+class _Selector(SelectorMixin, BaseEstimator):
+    """What the selectors share: scikit-learn's checks around a call whose result has `selected`."""
+
+    nan_policy: NanPolicy
+
+    def _fit(self, X: MatrixLike, y: Labels, call: Callable[[MatrixLike, Labels], Any]) -> None:
+        if y is None:
+            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
+        if _is_on_gpu(X):
+            self.result_ = call(X, y)
+            names = self.result_.feature_names
+            self.n_features_in_ = names.size
+            self.__dict__.pop("feature_names_in_", None)
+            if all(isinstance(name, str) for name in names):
+                self.feature_names_in_ = names.copy()
+            return
+        checked = validate_data(self, X, accept_sparse=("csc", "csr"), ensure_all_finite=False, ensure_min_samples=2)
+        # A frame is screened as it came, since validation casts its columns to one type.
+        result = call(X if hasattr(X, "columns") else checked, y)
+        if self.nan_policy == "raise":
+            assert_all_finite(checked, input_name="X")
+        self.result_ = result
+
+    def transform(self, X: MatrixLike) -> Any:
+        """Reduce `X` to the selected features. A matrix on a GPU stays there."""
+        if not _is_on_gpu(X):
+            return super().transform(X)
+        check_is_fitted(self, "result_")
+        return reduced(X, self.result_.feature_names, np.sort(self.result_.selected))
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self, "result_")
+        return np.isin(np.arange(self.n_features_in_), self.result_.selected)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.nan_policy == "omit"
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+@public
+class KSSelector(_Selector):
     """Keep the features that `screen` keeps. The parameters are those of `screen`.
 
     Like other estimators it refuses infinities, unless `nan_policy` is "omit" or `X` is on a GPU.
@@ -104,40 +169,61 @@ class KSSelector(SelectorMixin, BaseEstimator):
 
     def fit(self, X: MatrixLike, y: Labels, *, strata: Labels = None, subjects: Labels = None) -> "KSSelector":
         """Screen `X` by the class labels `y`. With metadata routing, `set_fit_request` asks for the other two."""
-        if y is None:
-            raise ValueError("KSSelector requires y to be passed, but the target y is None")
-        options = {"strata": strata, "subjects": subjects, **self.get_params()}
-        if _is_on_gpu(X):
-            self.result_ = screen(X, y, **options)
-            self.scores_, self.pvalues_ = self.result_.statistic, self.result_.pvalue
-            self.n_features_in_, names = self.scores_.size, self.result_.feature_names
-            self.__dict__.pop("feature_names_in_", None)
-            if all(isinstance(name, str) for name in names):
-                self.feature_names_in_ = names.copy()
-            return self
-        checked = validate_data(self, X, accept_sparse=("csc", "csr"), ensure_all_finite=False, ensure_min_samples=2)
-        # A frame is screened as it came, since validation casts its columns to one type.
-        result = screen(X if hasattr(X, "columns") else checked, y, **options)
-        if self.nan_policy == "raise":
-            assert_all_finite(checked, input_name="X")
-        self.result_, self.scores_, self.pvalues_ = result, result.statistic, result.pvalue
+        self._fit(X, y, partial(screen, strata=strata, subjects=subjects, **self.get_params()))
+        self.scores_, self.pvalues_ = self.result_.statistic, self.result_.pvalue
         return self
 
-    def transform(self, X: MatrixLike) -> Any:
-        """Reduce `X` to the selected features. A matrix on a GPU stays there."""
-        if not _is_on_gpu(X):
-            return super().transform(X)
-        check_is_fitted(self, "result_")
-        return self.result_.transform(X)
 
-    def _get_support_mask(self) -> np.ndarray:
-        check_is_fitted(self, "result_")
-        return np.isin(np.arange(self.n_features_in_), self.result_.selected)
+@public
+class IterativeKSSelector(_Selector):
+    """Keep the features that `screen_iterative` chooses. The parameters are those of `screen_iterative`.
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
-        tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = self.nan_policy == "omit"
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
+    Without `n_features` it takes ten, or as many as are usable. Like any selector it keeps the columns' input order.
+
+    Attributes
+    ----------
+    selected_, scores_ : ndarray
+        The chosen columns in their order of entry, and each one's gain.
+    result_ : IterativeResult
+    n_features_in_, feature_names_in_
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_wine
+    >>> X, y = load_wine(return_X_y=True, as_frame=True)
+    >>> IterativeKSSelector(2).fit(X, y).get_feature_names_out().tolist()
+    ['alcohol', 'flavanoids']
+    """
+
+    def __init__(
+        self,
+        n_features: int | None = None,
+        estimator: Any = None,
+        *,
+        include: Any = None,
+        random_state: Seed = 0,
+        nan_policy: NanPolicy = "raise",
+        backend: BackendName = "auto",
+        n_jobs: int | None = None,
+        max_memory: int | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.n_features = n_features
+        self.estimator = estimator
+        self.include = include
+        self.random_state = random_state
+        self.nan_policy = nan_policy
+        self.backend = backend
+        self.n_jobs = n_jobs
+        self.max_memory = max_memory
+        self.progress = progress
+
+    def _search(self, X: MatrixLike, y: Labels) -> IterativeResult:
+        settings = Settings(self.nan_policy, self.backend, self.n_jobs, self.max_memory, self.progress)
+        return search_panel(X, y, self.n_features, self.estimator, self.include, read_seed(self.random_state), settings)
+
+    def fit(self, X: MatrixLike, y: Labels) -> "IterativeKSSelector":
+        """Choose columns of `X` by the class labels `y`."""
+        self._fit(X, y, self._search)
+        self.selected_, self.scores_ = self.result_.selected, self.result_.scores
+        return self

@@ -146,6 +146,8 @@ class Replicates:
     count: int
     # The groups within which the bootstrap draws, if they are finer than `groups`.
     within: Groups | None = None
+    # Whether a permutation must move the rows alike for any groups, which long columns' halved paths do not.
+    is_shuffle: bool = False
 
 
 class Maxima(NamedTuple):
@@ -186,6 +188,10 @@ class SortedBlock(Protocol):
     """A block of columns on a backend. Each is sorted once, however many primitives read it."""
 
     def statistic(self, groups: Groups) -> Gaps: ...
+
+    def fused_statistic(self, cells: Groups, slicings: np.ndarray) -> Gaps:
+        """As `fusing.fuse` defines it."""
+        ...
 
     def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
         """Only contrasts against the rest can be `located`."""
@@ -239,6 +245,8 @@ class Backend(Protocol):
     preferred_cells: int
     # The most bytes of tie patterns that may wait for their p-values.
     waiting_bytes: int
+    # The most bytes that sorted blocks may keep between scans.
+    room_bytes: int
     # A round of permutations adds this many times those so far. Short rounds waste less, and long ones fill a device.
     round_growth: float
 
@@ -290,4 +298,8 @@ class Backend(Protocol):
 
         Permutation b is the path that `resampling.draw_paths` gives groups of these sizes, read at the run ends.
         """
+        ...
+
+    def fused_exceedances(self, tests: Tests, slicings: np.ndarray, seed: int, words: range) -> np.ndarray:
+        """The same for the fused statistic, as `fusing` defines it. The tests share one design, in its own order."""
         ...

@@ -154,9 +154,9 @@ def bootstrap_weights(groups: Groups, seed: int, replicates: np.ndarray) -> np.n
     return np.stack([np.bincount(rows, minlength=groups.codes.size) for rows in chosen])
 
 
-def halves_rows(groups: Groups) -> bool:
+def halves_rows(replicates: Replicates) -> bool:
     """Whether a permutation of these rows is a halved path, which can be drawn in parallel, and not one shuffle."""
-    return groups.rows.size > URN_ROWS
+    return replicates.groups.rows.size > URN_ROWS and not replicates.is_shuffle
 
 
 def resample(replicates: Replicates, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -165,7 +165,7 @@ def resample(replicates: Replicates, batch: np.ndarray) -> tuple[np.ndarray, np.
     codes = np.tile(groups.codes, (batch.size, 1))
     if replicates.kind == "bootstrap":
         return codes, bootstrap_weights(replicates.within or groups, replicates.seed, batch)
-    if halves_rows(groups):
+    if halves_rows(replicates):
         codes[:, groups.rows] = draw_paths(groups.sizes, replicates.seed, batch)
     else:
         codes[:, groups.rows] = permute_labels(groups.codes[groups.rows], replicates.seed, batch)

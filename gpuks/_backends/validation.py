@@ -28,6 +28,7 @@ class Check(NamedTuple):
         "bounds",
         "weights",
         "arrangements",
+        "fused",
     ]
     rows: int
     groups: int
@@ -44,6 +45,7 @@ HOST_CHECKS = [
     *(Check("replicates", 60, groups, np.float64) for groups in (2, 3)),
     *(Check("exceedances", 330, groups, np.float64) for groups in (5, 17)),
     *(Check(topic, 70, 3, np.float64, sparse=True) for topic in ("weights", "arrangements")),
+    Check("fused", 70, 5, np.float64),
     Check("exact tails", 200, 2, np.float64),
     *(Check("bounds", 90, groups, np.float64) for groups in (2, 3)),
 ]
@@ -118,6 +120,12 @@ def _tests(oracle: Backend, values: Any, groups: Groups) -> Tests:
 def _tail_answers(backend: Backend, check: Check, tests: Tests) -> Iterator[tuple[str, Any]]:
     if check.topic == "exceedances":
         yield check.topic, backend.exceedances(tests, 7, range(1, 2))
+    elif check.topic == "fused":
+        own = tests.take(np.arange(6))._replace(statistic=np.linspace(0.3, 0.7, 6))
+        yield (
+            "fused exceedances",
+            backend.fused_exceedances(own, np.array([[0, 0, 1, 2, 2], [0, 1, 1, 2, 3]]), 7, range(1, 2)),
+        )
     elif check.topic == "exact tails":
         yield from (("walk costs", backend.walk_costs(tests)), ("tails", backend.exact_tails(tests)))
     else:
@@ -139,7 +147,7 @@ def find_disagreement(backend: Backend, checks: Iterable[Check]) -> str | None:
         rng = np.random.default_rng(0)
         values = _columns(rng, check)
         groups = Groups(rng.permutation(np.arange(check.rows) % check.groups).astype(np.uint16), check.groups)
-        if check.topic in ("exceedances", "exact tails", "bounds"):
+        if check.topic in ("exceedances", "fused", "exact tails", "bounds"):
             found, expected = (_tail_answers(each, check, _tests(oracle, values, groups)) for each in (backend, oracle))
         else:
             found, expected = (_block_answers(each, check, values, groups) for each in (backend, oracle))

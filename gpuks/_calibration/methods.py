@@ -1,7 +1,7 @@
 """How p-values are asked for and labelled."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ class Calibration:
     seed: int
     # With a test for every group and column, "auto" turns from exact values to the bound sooner.
     many_contrasts: bool = False
+    # For the fused statistic: the slice of each of the target's cells, in each slicing.
+    slicings: np.ndarray | None = field(default=None, compare=False)
 
     @staticmethod
     def checked(method: Method, n_permutations: int, random_state: Seed, many_contrasts: bool = False) -> "Calibration":

@@ -82,6 +82,7 @@ def path_draws(
     backend: Backend,
     workers: Workers | Inline,
     advance: Callable[[float], None],
+    exceedances: Callable[[Tests, int, range], np.ndarray],
 ) -> Callable[[np.ndarray, range], np.ndarray]:
     """Permutations over the sorted positions, for a `Tally`. Tests with the same design share them."""
 
@@ -89,9 +90,7 @@ def path_draws(
         own = tests.take(chosen)
         step = -(-len(words) // (backend.blocks_at_once or workers.count))
         tasks = (words[start : start + step] for start in range(0, len(words), step))
-        found = list(
-            workers.map(lambda part: backend.exceedances(own, calibration.seed, part), tasks, backend.blocks_at_once)
-        )
+        found = list(workers.map(lambda part: exceedances(own, calibration.seed, part), tasks, backend.blocks_at_once))
         advance(tests.statistic.size * len(words) * PERMUTATIONS_PER_WORD / calibration.n_permutations)
         return np.hstack(found)
 

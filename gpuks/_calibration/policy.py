@@ -129,7 +129,8 @@ class _Solver:
 
     def _permute(self, chosen: np.ndarray, bounds: Callable[[Tests], np.ndarray]) -> None:
         if chosen.size:
-            draw = path_draws(self.tests.take(chosen), self.calibration, self.backend, self.workers, self._advance)
+            own, backend = self.tests.take(chosen), self.backend
+            draw = path_draws(own, self.calibration, backend, self.workers, self._advance, backend.exceedances)
             found = permute_or_bound(
                 chosen.size,
                 self.calibration,

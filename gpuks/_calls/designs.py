@@ -109,8 +109,8 @@ class Outline:
                 lines.append(f"The design allows no p-value below {floor}.")
             if any(design.is_lopsided for design in self._designs):
                 lines.append(
-                    "Where one group's units have far more rows than the others', a p-value is at least that of the "
-                    "rows within their blocks."
+                    "Where one group's units have clearly more rows than the others', a p-value is at least that of "
+                    "the rows within their blocks."
                 )
         return tuple(lines)
 

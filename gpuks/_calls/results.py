@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpuks._calibration.methods import METHOD_NAMES
+from gpuks._inputs.take import as_two_dimensional, column_names, take_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,3 +74,18 @@ def to_frame(columns: dict[str, Any], copy: bool = True) -> pd.DataFrame:
     import pandas as pd
 
     return pd.DataFrame({name: column for name, column in columns.items() if column is not None}, copy=copy)
+
+
+def reduced(X: Any, feature_names: np.ndarray, selected: np.ndarray) -> Any:
+    """The selected columns of X, by name if both sides have names."""
+    names, screened = column_names(X), feature_names.tolist()
+    if feature_names.dtype == object and names is not None and names != screened:
+        place = {name: j for j, name in enumerate(names)}
+        if len(place) < len(names) or len(set(screened)) < len(screened):
+            raise ValueError("the columns of X differ from those screened, and repeated names cannot be matched")
+        if absent := [screened[j] for j in selected if screened[j] not in place]:
+            raise ValueError(f"X has no column {absent[0]!r}, which was selected")
+        return take_columns(X, np.array([place[screened[j]] for j in selected], np.intp))
+    if (width := as_two_dimensional(X).shape[1]) != len(screened):
+        raise ValueError(f"X has {width:,} columns, but {len(screened):,} were screened")
+    return take_columns(X, selected.copy())

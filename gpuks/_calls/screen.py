@@ -11,7 +11,7 @@ from gpuks._calibration.arrangements import permutations_of
 from gpuks._calibration.methods import Calibration, Permutations
 from gpuks._calls.designs import Outline, design_job, rest_contrasts, unit_counts
 from gpuks._calls.ks_test import KSResult, job_for_test, ks_result, warn_of_imbalance
-from gpuks._calls.results import SHOWN, shown
+from gpuks._calls.results import SHOWN, reduced, shown
 from gpuks._engine.group_job import Differences, GroupJob
 from gpuks._engine.job import Findings, Job
 from gpuks._engine.scan import scan
@@ -19,7 +19,6 @@ from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
 from gpuks._groups import Groups
 from gpuks._inputs.matrix import read_matrix
-from gpuks._inputs.take import as_two_dimensional, column_names, take_columns
 from gpuks._options import (
     BackendName,
     Compare,
@@ -92,17 +91,7 @@ class ScreenResult(KSResult):
 
         If both `X` and the screened data have column names, columns are found by name.
         """
-        names, screened = column_names(X), self.feature_names.tolist()
-        if self.feature_names.dtype == object and names is not None and names != screened:
-            place = {name: j for j, name in enumerate(names)}
-            if len(place) < len(names) or len(set(screened)) < len(screened):
-                raise ValueError("the columns of X differ from those screened, and repeated names cannot be matched")
-            if absent := [screened[j] for j in self.selected if screened[j] not in place]:
-                raise ValueError(f"X has no column {absent[0]!r}, which was selected")
-            return take_columns(X, np.array([place[screened[j]] for j in self.selected], np.intp))
-        if (width := as_two_dimensional(X).shape[1]) != len(screened):
-            raise ValueError(f"X has {width:,} columns, but {len(screened):,} were screened")
-        return take_columns(X, self.selected.copy())
+        return reduced(X, self.feature_names, self.selected)
 
 
 def pairs_job(groups: Groups, rule: Rule, calibration: Calibration) -> GroupJob:

@@ -40,14 +40,6 @@ class Compared(NamedTuple):
     by_rows: np.ndarray | None = None
 
 
-def present_sizes(groups: Groups, missing: dict[int, np.ndarray], width: int) -> np.ndarray | None:
-    """(columns, groups), without the missing cells; None if no row that takes part has one."""
-    sizes = np.tile(groups.sizes, (width if missing else 0, 1))
-    for column, rows in missing.items():
-        sizes[column] -= np.bincount(groups.codes[rows], minlength=groups.count + 1)[:-1]
-    return None if (sizes == groups.sizes).all() else sizes
-
-
 def _without(groups: Groups, rows: np.ndarray) -> Groups:
     codes = groups.codes.copy()
     codes[rows] = groups.count

@@ -8,7 +8,7 @@ from gpuks._backends.arranging import Clusters
 from gpuks._calibration.methods import Calibration, PValues
 from gpuks._design import Sampling
 from gpuks._engine.bootstrap_job import Resampled
-from gpuks._engine.comparison import Bootstrap, Compared, Comparison, present_sizes
+from gpuks._engine.comparison import Bootstrap, Compared, Comparison
 from gpuks._engine.contrast_job import Contrasted
 from gpuks._engine.group_job import Differences, count_present
 from gpuks._engine.job import Block, Measured
@@ -45,7 +45,7 @@ class DesignWork:
     def comparison(self, block: Block) -> tuple[Comparison, np.ndarray | None]:
         """With the (columns, groups) sizes, if cells are missing."""
         missing = block.sorted.missing_rows()
-        sizes = present_sizes(self.groups, missing, block.width)
+        sizes = block.present_sizes(self.groups, missing)
         block.check_missing(self.groups, sizes)
         return Comparison(block, missing, self.sampling, self.testing), sizes
 

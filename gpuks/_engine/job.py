@@ -46,6 +46,13 @@ class Block(NamedTuple):
     calibrate: Calibrate  # here and now, on this thread
     backend: Backend
 
+    def present_sizes(self, groups: Groups, missing: dict[int, np.ndarray]) -> np.ndarray | None:
+        """(columns, groups), without the missing rows of each column; None if none of those takes part."""
+        sizes = np.tile(groups.sizes, (self.width if missing else 0, 1))
+        for column, rows in missing.items():
+            sizes[column] -= np.bincount(groups.codes[rows], minlength=groups.count + 1)[:-1]
+        return None if (sizes == groups.sizes).all() else sizes
+
     def check_missing(self, groups: Groups, sizes: np.ndarray | None) -> None:
         """`sizes` is (columns, groups), without the missing cells."""
         if sizes is not None and not self.allow_missing:

@@ -4,15 +4,16 @@ Of the budget, slabs take up to half, blocks in work a quarter, and tests that a
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from gpuks._backends.choice import choose_backend
 from gpuks._backends.interface import Backend
+from gpuks._calibration.fused import find_fused_pvalues
 from gpuks._calibration.policy import find_pvalues, likely_primitives
 from gpuks._device.verdicts import KernelCheckError
 from gpuks._engine.gather import Gatherer
@@ -27,6 +28,8 @@ from gpuks._threads import Inline, Workers, count_threads
 CELL_BYTES = 32
 # Below this many cell-passes, a second block costs more than a second thread saves.
 SMALLEST_SPLIT = 1 << 15
+
+Outcome = TypeVar("Outcome")
 
 
 class _Span(NamedTuple):
@@ -84,45 +87,55 @@ def _measure(
     return [part for half in halves for part in _measure(backend, job, allow_missing, half)]
 
 
-def _scan_with(
-    backend: Backend,
-    matrix: Matrix,
-    job: Job[Record],
-    allow_missing: bool,
-    budget: int,
-    workers: Workers,
-    progress: Progress,
-) -> Findings[Record]:
-    if job.calibration is not None and workers.count > 1:
-        backend.prepare(likely_primitives(job.test_sizes, job.calibration))
-    if matrix.device is not None and not backend.reads_device_memory:
-        matrix = on_host(matrix)
-    # A backend that overlaps blocks needs its threads however few the cores are, since they mostly wait.
-    workers.count = max(workers.count, backend.blocks_at_once or 1)
-    columns_that_fit = max(budget // (2 * CELL_BYTES * (matrix.cells // matrix.shape[1] + 1)), 1)
-    at_once = min(backend.blocks_at_once or workers.count, columns_that_fit)
+class Scanner:
+    """One matrix on one backend."""
 
-    calibrate = partial(find_pvalues, backend=backend, workers=workers, report=progress.report_pvalues)
-    gatherer = Gatherer(job, matrix.shape[1], calibrate, min(budget // 8, backend.waiting_bytes))
-    measure = partial(_measure, backend, job, allow_missing)
-    with closing(workers.map(measure, _spans(matrix, job, backend, budget, workers, at_once), at_once)) as results:
-        for width, part in chain.from_iterable(results):
-            progress.advance(width)
-            gatherer.add(width, part)
-    return gatherer.finish(backend.name)
+    def __init__(
+        self, backend: Backend, matrix: Matrix, settings: Settings, workers: Workers, progress: Progress
+    ) -> None:
+        self.backend, self.workers, self.progress = backend, workers, progress
+        self.budget, self._allow_missing = settings.memory_budget(), settings.allow_missing
+        self._matrix = on_host(matrix) if matrix.device is not None and not backend.reads_device_memory else matrix
+
+    def run(self, job: Job[Record]) -> Findings[Record]:
+        backend, matrix, budget, workers = self.backend, self._matrix, self.budget, self.workers
+        if job.calibration is not None and workers.count > 1:
+            backend.prepare(likely_primitives(job.test_sizes, job.calibration))
+        # A backend that overlaps blocks needs its threads however few the cores are, since they mostly wait.
+        workers.count = max(workers.count, backend.blocks_at_once or 1)
+        columns_that_fit = max(budget // (2 * CELL_BYTES * (matrix.cells // matrix.shape[1] + 1)), 1)
+        at_once = min(backend.blocks_at_once or workers.count, columns_that_fit)
+
+        find = find_pvalues if job.calibration is None or job.calibration.slicings is None else find_fused_pvalues
+        calibrate = partial(find, backend=backend, workers=workers, report=self.progress.report_pvalues)
+        gatherer = Gatherer(job, matrix.shape[1], calibrate, min(budget // 8, backend.waiting_bytes))
+        measure = partial(_measure, backend, job, self._allow_missing)
+        with closing(workers.map(measure, _spans(matrix, job, backend, budget, workers, at_once), at_once)) as results:
+            for width, part in chain.from_iterable(results):
+                self.progress.advance(width)
+                gatherer.add(width, part)
+        return gatherer.finish(backend.name)
 
 
-def scan(matrix: Matrix, job: Job[Record], settings: Settings) -> Findings[Record]:
-    with closing(Progress(matrix.shape[1], settings.progress)) as progress:
+def with_scanner(
+    matrix: Matrix, settings: Settings, n_replicates: int, use: Callable[[Scanner], Outcome], passes: int = 1
+) -> Outcome:
+    """Opens the backend for work on so many replicates. Under "auto", a GPU's failure starts it again on the CPU."""
+    settings = replace(settings, max_memory=settings.memory_budget())
+    with closing(Progress(passes * matrix.shape[1], settings.progress)) as progress:
         workers = Workers(count_threads(settings.n_jobs), progress.refresh)
-        work, budget = matrix.cells * (1 + job.n_replicates // 16), settings.memory_budget()
+        work, budget = matrix.cells * (1 + n_replicates // 16), settings.memory_budget()
         with closing(
             choose_backend(settings.backend, matrix.device, work, budget, workers.stop, workers.count)
         ) as backend:
             try:
-                return _scan_with(backend, matrix, job, settings.allow_missing, budget, workers, progress)
+                return use(Scanner(backend, matrix, settings, workers, progress))
             except (KernelCheckError, MemoryError) as error:
                 if settings.backend != "auto" or not backend.reads_device_memory:
                     raise
-                warnings.warn(f"using the CPU, because {error}", RuntimeWarning, stacklevel=4)
-    return scan(matrix, job, replace(settings, backend="cpu"))
+                warnings.warn(f"using the CPU, because {error}", RuntimeWarning, stacklevel=5)
+    return with_scanner(matrix, replace(settings, backend="cpu"), n_replicates, use, passes)
+
+
+def scan(matrix: Matrix, job: Job[Record], settings: Settings) -> Findings[Record]:
+    return with_scanner(matrix, settings, job.n_replicates, lambda scanner: scanner.run(job))

@@ -1,6 +1,8 @@
 """A matrix with its labels and settings, checked and ready to run jobs on."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -35,10 +37,40 @@ def row_column(X: Any, column: Any, name: str) -> Any:
     return obs_column(X, column) if isinstance(column, str) and is_instance(X, "anndata", "AnnData") else column
 
 
-class Study:
-    def __init__(self, X: Any, labels: Any, settings: Settings, strata: Any = None, subjects: Any = None) -> None:
+class Source:
+    """A matrix that jobs can run on."""
+
+    def __init__(self, X: Any, settings: Settings) -> None:
         self.settings = settings
         self.matrix = read_matrix(X)
+        if settings.memory_budget() < LEAST_BYTES_PER_ROW * (n_rows := self.matrix.shape[0]):
+            raise ValueError(
+                f"max_memory is {settings.memory_budget():,} bytes, too little for even one column of "
+                f"{n_rows:,} rows; allow at least {LEAST_BYTES_PER_ROW * n_rows:,}"
+            )
+
+    def _can_omit(self) -> bool:
+        """Whether nan_policy="omit" would take care of missing cells."""
+        return True
+
+    @contextmanager
+    def naming_columns(self) -> Iterator[None]:
+        try:
+            yield
+        except MissingCellsError as error:
+            column, count = self.matrix.feature_names.item(error.args[0]), error.args[1]
+            raise ValueError(missing_cells_message(column, count, self._can_omit())) from None
+
+    def run(self, job: Job[Record]) -> Findings[Record]:
+        with self.naming_columns():
+            if self.matrix.dask_array is not None:
+                return scan_distributed(self.matrix.dask_array, job, self.settings)
+            return scan(self.matrix, job, self.settings)
+
+
+class Study(Source):
+    def __init__(self, X: Any, labels: Any, settings: Settings, strata: Any = None, subjects: Any = None) -> None:
+        super().__init__(X, settings)
         n_rows, allow_missing = self.matrix.shape[0], settings.allow_missing
         strata, subjects = row_column(X, strata, "strata"), row_column(X, subjects, "subjects")
         self.sampling = read_sampling(strata, subjects, n_rows, allow_missing)
@@ -46,11 +78,6 @@ class Study:
         self.groups, self.labels = read_labels(row_column(X, labels, "labels"), n_rows, allow_missing, dropped)
         if self.sampling is not None:
             check_sampling(self.groups, self.sampling)
-        if settings.memory_budget() < LEAST_BYTES_PER_ROW * n_rows:
-            raise ValueError(
-                f"max_memory is {settings.memory_budget():,} bytes, too little for even one column of "
-                f"{n_rows:,} rows; allow at least {LEAST_BYTES_PER_ROW * n_rows:,}"
-            )
 
     @cached_property
     def design(self) -> Design:
@@ -62,15 +89,8 @@ class Study:
         """Whether the rows are the units, all in one block."""
         return self.sampling is None or self.design.block_sizes.tolist() == [self.groups.rows.size]
 
-    def run(self, job: Job[Record]) -> Findings[Record]:
-        try:
-            if self.matrix.dask_array is not None:
-                return scan_distributed(self.matrix.dask_array, job, self.settings)
-            return scan(self.matrix, job, self.settings)
-        except MissingCellsError as error:
-            column, count = self.matrix.feature_names.item(error.args[0]), error.args[1]
-            can_omit = not self.settings.allow_missing and (self.is_plain or self.design.units_are_rows)
-            raise ValueError(missing_cells_message(column, count, can_omit)) from None
+    def _can_omit(self) -> bool:
+        return not self.settings.allow_missing and (self.is_plain or self.design.units_are_rows)
 
 
 def obs_column(adata: Any, name: str) -> Any:

@@ -161,12 +161,13 @@ def read_labels(
     if distinct.size > MAX_GROUPS:
         raise ValueError(
             f"the labels have {distinct.size:,} groups, and the limit is {MAX_GROUPS:,}; "
-            "if they are a continuous target, bin it"
+            "if they are a continuous target, use screen_continuous"
         )
     if not _is_categorical(labels) and _looks_continuous(distinct, n_rows - missing.size):
         raise ValueError(
             f"the labels look like a continuous target or an identifier: {distinct.size:,} distinct values in "
-            f"{n_rows:,} rows; bin them into groups, or pass a pandas.Categorical if they are groups"
+            f"{n_rows:,} rows; use screen_continuous for a target, bin them into groups"
+            ", or pass a pandas.Categorical if they are groups"
         )
     codes[missing] = distinct.size
     return Groups(codes.astype(np.uint16), distinct.size), distinct

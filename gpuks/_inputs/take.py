@@ -1,14 +1,18 @@
 """Some of a matrix's columns, in the same kind of container."""
 
+import numbers
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from gpuks._inputs import kinds
-from gpuks._inputs.annotated import View, load_columns, take_backed
+from gpuks._inputs.annotated import View, load_columns, take_backed, values_of
+from gpuks._inputs.blocks import Matrix, on_host
 from gpuks._inputs.device import to_host
 from gpuks._inputs.kinds import is_instance
+from gpuks._inputs.masked import only_columns
+from gpuks._inputs.matrix import read_matrix
 from gpuks._inputs.storage import as_stored
 from gpuks._inputs.stored import from_stored
 
@@ -19,6 +23,14 @@ def column_names(X: Any) -> list[Any] | None:
     if kinds.is_arrow_table(X):
         return X.column_names
     return list(X.columns) if hasattr(X, "columns") else None
+
+
+def column_number(names: list[Any], feature: Any) -> int:
+    if feature in names:
+        return names.index(feature)
+    if isinstance(feature, numbers.Integral) and -len(names) <= int(feature) < len(names):
+        return int(feature) % len(names)
+    raise ValueError(f"X has no feature {feature!r}; pass a column's name or number")
 
 
 def as_two_dimensional(X: Any) -> Any:
@@ -85,3 +97,16 @@ def to_dense_floats(X: Any) -> np.ndarray:
     if is_instance(X, "pandas", "DataFrame"):
         return X.to_numpy(np.float64, na_value=np.nan)
     return np.ma.filled(np.ma.asarray(X, np.float64), np.nan)
+
+
+def dense_columns(X: Any, columns: np.ndarray, budget: int) -> np.ndarray:
+    """Some columns, ascending, of anything that `read_matrix` takes, as `to_dense_floats` gives them."""
+    if is_instance(X, "anndata", "AnnData"):
+        X = values_of(X)
+    if not (isinstance(X, Matrix) or kinds.is_on_device(X) or kinds.is_device_sparse(X)):
+        return to_dense_floats(take_columns(X, columns))
+    # Not every array on a device can be indexed.
+    matrix = read_matrix(X)
+    matrix = only_columns(matrix, np.isin(np.arange(matrix.shape[1]), columns))
+    slabs = (matrix if matrix.device is None else on_host(matrix)).slabs(budget)
+    return np.hstack([to_dense_floats(slab.values) for slab in slabs])

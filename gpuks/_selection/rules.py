@@ -42,14 +42,21 @@ class Rule:
 
     @staticmethod
     def checked(
-        alpha: Any, correction: Any, threshold: Any, top_k: Any, label_error: Any, compare: Any = "pairs"
+        alpha: Any,
+        correction: Any,
+        threshold: Any,
+        top_k: Any,
+        label_error: Any,
+        compare: Any = "pairs",
+        is_sum: bool = False,
     ) -> "Rule":
+        """A statistic that `is_sum` may exceed 1."""
         if threshold is not None and top_k is not None:
             raise ValueError("threshold and top_k exclude each other; pass one of them")
         if isinstance(threshold, str) and threshold != "dkw":
             raise ValueError(f'unknown threshold {threshold!r}; pass a number in [0, 1] or "dkw"')
         if threshold is not None and not isinstance(threshold, str):
-            threshold = check_fraction("threshold", threshold, "[0, 1]")
+            threshold = check_fraction("threshold", threshold, "[0, inf)" if is_sum else "[0, 1]")
         if check_fraction("label_error", label_error, "[0, 1)") and threshold != "dkw":
             raise ValueError('label_error widens the DKW threshold only; pass threshold="dkw" with it')
         if check_choice("compare", compare, Compare) == "rest" and threshold is not None:

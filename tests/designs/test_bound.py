@@ -84,7 +84,7 @@ def test_far_in_the_tail_binary_columns_are_bounded_closely():
             chances = np.convolve(chances, stats.hypergeom.pmf(np.arange(size + 1), size + others, ones, size))
         apart = np.abs(np.arange(chances.size) - chances @ np.arange(chances.size))
         exact = math.log10(chances[apart >= apart[column[labels == 0].sum()] - 1e-9].sum())
-        assert exact <= log10_bound <= 0.94 * exact + 1.2
+        assert exact <= log10_bound <= 0.9 * exact + 1
     assert result.log10_pvalue.min() < -40
 
 

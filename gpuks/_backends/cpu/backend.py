@@ -12,6 +12,8 @@ from gpuks._backends.cpu.arranged_gaps import arranged_gaps
 from gpuks._backends.cpu.contrast_statistics import Leads, Sides, Tracks, contrast_statistics
 from gpuks._backends.cpu.contrast_ties import Values, contrast_ties
 from gpuks._backends.cpu.exceedances import exceedances
+from gpuks._backends.cpu.fused_exceedances import fused_exceedances
+from gpuks._backends.cpu.fused_statistic import MOST_ROWS, TIED, fused_statistic
 from gpuks._backends.cpu.group_totals import group_totals
 from gpuks._backends.cpu.native.vectors import aligned_empty
 from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END
@@ -30,6 +32,7 @@ from gpuks._backends.cpu.tails.stratified_bounds import stratified_bounds
 from gpuks._backends.cpu.tie_patterns import tie_patterns
 from gpuks._backends.cpu.unit_walks import UnitWalks
 from gpuks._backends.cpu.weighted_gaps import locate_gaps, weighted_gaps
+from gpuks._backends.fusing import Slices, fuse
 from gpuks._backends.interface import (
     Arrangements,
     ContrastGaps,
@@ -48,6 +51,8 @@ from gpuks._groups import Contrasts, Groups
 
 # With more groups, a scalar pass over all of them beats a vector pass for each pair.
 PAIRWISE_GROUPS = 12
+# With fewer columns in the lanes, a pass for each slicing is faster.
+LEAST_SLICED_COLUMNS = 4
 
 
 class CpuBlock:
@@ -98,6 +103,14 @@ class CpuBlock:
             self._locations(place[:, None], statistic[:, None])[:, 0],
             None if complete else sizes[:, :-1],
         )
+
+    def fused_statistic(self, cells: Groups, slicings: np.ndarray) -> Gaps:
+        n, width = cells.codes.size, self._width
+        is_full = self._order.entries.size == width * n and cells.rows.size == n and self._complete.all()
+        if not (is_full and width >= LEAST_SLICED_COLUMNS and n <= MOST_ROWS and cells.count <= TIED):
+            return fuse(self.statistic, cells, slicings)
+        each, pair, place = fused_statistic(self._order, cells.codes, Slices.of(cells.sizes, slicings, MOST_ROWS))
+        return Gaps(each.cumsum(axis=1)[:, -1], pair, self._locations(place[:, None], each[:, :1])[:, 0], None)
 
     def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
         groups, shape = contrasts.groups, (self._width, contrasts.tested.size)
@@ -231,6 +244,7 @@ class CpuBackend:
     blocks_at_once: int | None = None
     preferred_cells = 1 << 20
     waiting_bytes = 1 << 28
+    room_bytes = 1 << 62
     round_growth = 1 / 3
 
     def __init__(self, stop: np.ndarray, cache_bytes: int) -> None:
@@ -279,3 +293,6 @@ class CpuBackend:
 
     def exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
         return exceedances(tests, seed, words, self.stop)
+
+    def fused_exceedances(self, tests: Tests, slicings: np.ndarray, seed: int, words: range) -> np.ndarray:
+        return fused_exceedances(tests, slicings, seed, words, self.stop)

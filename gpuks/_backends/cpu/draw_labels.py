@@ -7,7 +7,16 @@ import numpy as np
 
 from gpuks._backends.arranging import arrange_labels
 from gpuks._backends.cpu.native.jit import kernel, widen
-from gpuks._backends.cpu.native.vectors import DOUBLES, aligned_empty, load, splat, store, store_as, where_below
+from gpuks._backends.cpu.native.vectors import (
+    DOUBLES,
+    aligned_empty,
+    lanes_of,
+    load,
+    splat,
+    store,
+    store_as,
+    where_below,
+)
 from gpuks._backends.cpu.native.wide import LANES
 from gpuks._backends.cpu.resampling import split_mix
 from gpuks._backends.interface import Arrangements
@@ -17,28 +26,31 @@ LISTED_LABELS = 1 << 22
 
 
 class Urns(NamedTuple):
-    through: np.ndarray  # (blocks, groups) uint64: the units of each group and those before it
+    through: np.ndarray  # (blocks, groups): the units of each group and those before it
     streams: np.ndarray  # (LANES,) uint64
     words: np.ndarray  # (LANES,) uint64
-    remaining: np.ndarray  # (groups, LANES) uint64
+    remaining: np.ndarray  # (groups, LANES), and last the balls that are drawn
 
 
 @kernel
 def draw_labels(urns: Urns, seed: np.uint64, first: int, out: np.ndarray) -> None:
     """`out` is (units, LANES)."""
     through, streams, words, remaining = urns
+    lanes = lanes_of(remaining)
     last, unit = through.shape[1] - 1, 0
     for lane in range(LANES):
         streams[lane] = split_mix(seed, first + lane)
     for block in range(through.shape[0]):
-        for at in range(0, last * LANES, DOUBLES):
+        for at in range(0, last * LANES, lanes):
             store(remaining, at, splat(remaining, through[block, at // LANES]))
         for left in range(widen(through[block, last]), 0, -1):
             for lane in range(0, LANES, DOUBLES):
                 if unit % 2 == 0:
                     store(words, lane, split_mix(load(streams, lane), unit // 2))
                 half = (load(words, lane) >> np.uint64(32 * (unit % 2))) & np.uint64(0xFFFFFFFF)
-                ball, label = (half * np.uint64(left & 0xFFFFFFFF)) >> np.uint64(32), splat(words, last)
+                store_as(remaining, last * LANES + lane, (half * np.uint64(left & 0xFFFFFFFF)) >> np.uint64(32))
+            for lane in range(0, LANES, lanes):
+                ball, label = load(remaining, last * LANES + lane), splat(remaining, last)
                 for at in range(lane, last * LANES, LANES):
                     balls = load(remaining, at)
                     store(remaining, at, where_below(ball, balls, balls - 1, balls))
@@ -58,8 +70,12 @@ def label_tables(arrangements: Arrangements, batch: range) -> Iterator[np.ndarra
             for labels[...] in np.split(listed, len(own), axis=1):
                 yield labels
         return
-    lanes = aligned_empty((design.present.size + 2, LANES), np.uint64)
-    urns = Urns(design.composition.cumsum(axis=1, dtype=np.uint64), lanes[0], lanes[1], lanes[2:])
+    counts = np.int16 if design.block_sizes.max(initial=0) < 2**15 else np.int32
+    (streams, words), remaining = (
+        aligned_empty((2, LANES), np.uint64),
+        aligned_empty((design.present.size, LANES), counts),
+    )
+    urns = Urns(design.composition.cumsum(axis=1, dtype=counts), streams, words, remaining)
     for first in starts:
         draw_labels(urns, np.uint64(arrangements.seed), first, labels)
         yield labels

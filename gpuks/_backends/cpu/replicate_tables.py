@@ -38,7 +38,7 @@ class ReplicateTables:
         codes = np.tile(groups.codes, (BATCH, 1))
         if self._replicates.kind == "permutation":
             shuffled = codes if own.size == groups.codes.size else np.tile(own, (BATCH, 1))
-            if halves_rows(groups):
+            if halves_rows(self._replicates):
                 draw_paths(seed, self._first, PathTree.for_sizes(groups.sizes), shuffled)
             else:
                 permute_labels(seed, self._first, np.empty(own.size, np.uint32), shuffled)

@@ -15,14 +15,14 @@ from gpuks._design import Weights
 
 
 @subroutine
-def _one_curve(entries: np.ndarray, kinds: np.ndarray, table: np.ndarray, total: Any, is_upper: bool) -> Any:
-    """The largest size of the curve over one side. On the upper side it is known up to its ending at `total`."""
+def _one_curve(entries: np.ndarray, kinds: np.ndarray, table: np.ndarray, end: Any, is_upper: bool) -> Any:
+    """The largest size of the curve over one side. On the upper side it is known up to its ending at minus `end`."""
     height = top = bottom = splat(table, 0)
     for entry in entries:
         height += load(table, np.uint64(kinds[entry & np.uint32(ROW_MASK)]) * np.uint64(DOUBLES))
         if entry >= RUN_END:
             top, bottom = maximum(top, height), minimum(bottom, height)
-    anchor = height - total if is_upper else splat(table, 0)
+    anchor = height + end if is_upper else splat(table, 0)
     return maximum(top - anchor, anchor - bottom)
 
 
@@ -35,17 +35,19 @@ def _range(heights: np.ndarray) -> Any:
 
 
 @subroutine
+def _add(heights: np.ndarray, weights: Weights, entry: int) -> None:
+    first = np.int64(weights.kinds[entry & ROW_MASK]) * heights.size
+    for at in range(0, heights.size, DOUBLES):
+        store(heights, at, load(heights, at) + load(weights.table, first + at))
+
+
+@subroutine
 def _several_curves(entries: np.ndarray, weights: Weights, heights: np.ndarray, is_upper: bool) -> Any:
     """The upper side is read downwards, with the curves' signs turned."""
-    kinds, table, totals = weights
-    for at in range(0, heights.size, DOUBLES):
-        store(heights, at, splat(table, 0) - load(totals, at) if is_upper else splat(table, 0))
     largest = _range(heights)
     for step in range(entries.size):
         place = entries.size - 1 - step if is_upper else step
-        first = np.int64(kinds[entries[place] & ROW_MASK]) * heights.size
-        for at in range(0, heights.size, DOUBLES):
-            store(heights, at, load(heights, at) + load(table, first + at))
+        _add(heights, weights, entries[place])
         if step + 1 == entries.size or entries[place - is_upper] >= RUN_END:
             largest = maximum(largest, _range(heights))
     return largest
@@ -60,8 +62,12 @@ def scan_weights(order: Order, columns: np.ndarray, weights: Weights, heights: n
         split, largest = end if zero_at == NO_ZERO_RUN else zero_at, splat(out, 0)
         for side in range(1 if zero_at == NO_ZERO_RUN else 2):
             entries = order.entries[split:end] if side else order.entries[start:split]
+            for at in range(0, heights.size, DOUBLES):
+                store(heights, at, splat(out, 0) - load(weights.totals, at) if side else splat(out, 0))
+            for missing in range(end, order.starts[j + 1] if side else end):
+                _add(heights, weights, order.entries[missing])
             if heights.size == DOUBLES:
-                gap = _one_curve(entries, weights.kinds, weights.table, load(weights.totals, 0), side == 1)
+                gap = _one_curve(entries, weights.kinds, weights.table, load(heights, 0), side == 1)
             else:
                 gap = _several_curves(entries, weights, heights, side == 1)
             largest = maximum(largest, gap)
@@ -98,7 +104,7 @@ def _first_place(order: Order, j: int, weights: Weights, least: int, heights: np
         if place == order.zero_at[j]:
             for curve in range(heights.size):
                 height = totals[0, curve]
-                for entry in order.entries[place : order.ends[j]]:
+                for entry in order.entries[place : order.starts[j + 1]]:
                     height -= table[np.uint64(kinds[entry & np.uint32(ROW_MASK)]), 0, curve]
                 heights[curve] = height
             if gap_of(heights) >= least:

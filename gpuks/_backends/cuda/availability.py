@@ -48,6 +48,7 @@ def checks_of(variant: Variant) -> list[Check]:
         "long_replicates": [Check("replicates", 8300, 3, dtype)],
         "weighted_gaps": [Check("weights", 70, 2, dtype), Check("weights", 70, 3, dtype, sparse=True)],
         "arranged_gaps": [Check("arrangements", 70, 2, dtype), Check("arrangements", 70, 3, dtype, sparse=True)],
+        "fused_exceedances": [Check("fused", 70, 5, dtype)],
         "successive_maxima": [Check("replicates", 60, 2, dtype)],
     }[variant.file]
 

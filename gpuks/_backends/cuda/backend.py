@@ -11,6 +11,7 @@ from gpuks._backends.bounding import log_factorials
 from gpuks._backends.cuda import tails
 from gpuks._backends.cuda.block import CudaBlock
 from gpuks._backends.cuda.exceedances import own_exceedances, shared_exceedances
+from gpuks._backends.cuda.fused_exceedances import fused_exceedances
 from gpuks._backends.cuda.sort_columns import DeviceColumns
 from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Backend, Tests
 from gpuks._backends.resampling import uses_urn
@@ -53,7 +54,7 @@ class CudaBackend:
         # Half of what is free is left to the scratch space of single kernels, and to other programs.
         self._room = min(driver.free_bytes(device), budget) // 2
         self.preferred_cells = max(min(self._room // (2 * CELL_BYTES), LARGEST_BLOCK_CELLS), 1)
-        self.waiting_bytes = self._room // 4
+        self.waiting_bytes, self.room_bytes = self._room // 4, self._room
         self._table: tuple[int, Pointer] | None = None
         self._table_lock = threading.Lock()
         # One batch of paths fills the device, so a second would only compete for its memory.
@@ -139,20 +140,25 @@ class CudaBackend:
                 out[alone] = own_exceedances(queue, tests.take(alone), seed, words)
         others = np.flatnonzero(~alone)
         for part in tests.take(others).by_design() if others.size else ():
-            out[others[part]] = self._shared_exceedances(tests.take(others[part]), seed, words)
+            out[others[part]] = self._in_batches(shared_exceedances, 3, tests.take(others[part]), seed, words)
         return out
 
-    def _shared_exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
+    def fused_exceedances(self, tests: Tests, slicings: np.ndarray, seed: int, words: range) -> np.ndarray:
+        return self._in_batches(partial(fused_exceedances, slicings=slicings), len(slicings) + 1, tests, seed, words)
+
+    def _in_batches(
+        self, launch: Callable[..., np.ndarray], row_cells: int, tests: Tests, seed: int, words: range
+    ) -> np.ndarray:
+        """For tests that share their paths, of which each row takes so many 4-byte cells for its label and gaps."""
         queue, parts = self._queue(), []
-        # A word has a label and a float64 gap for each row of each permutation, and a result for each test.
-        cells_per_word = 3 * PERMUTATIONS_PER_WORD * int(tests.sizes(0).sum()) + tests.statistic.size
+        cells_per_word = row_cells * PERMUTATIONS_PER_WORD * int(tests.sizes(0).sum()) + tests.statistic.size
         step = min(max(self._replicate_cells // cells_per_word, 1), len(words))
         while words:
             if self.stop[0]:
                 raise KeyboardInterrupt
             try:
                 with self._paths_lock, queue.stage("exceedances"):
-                    parts.append(shared_exceedances(queue, tests, seed, words[:step]))
+                    parts.append(launch(queue, tests, seed, words[:step]))
                 words = words[step:]
             except MemoryError:
                 if step == 1:

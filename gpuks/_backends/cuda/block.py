@@ -9,6 +9,7 @@ from gpuks._backends.cuda.contrasts import Members
 from gpuks._backends.cuda.host_order import HostOrder
 from gpuks._backends.cuda.layout import REPLICATES_PER_THREAD
 from gpuks._backends.cuda.sort_columns import DeviceColumns
+from gpuks._backends.fusing import fuse
 from gpuks._backends.interface import (
     Arrangements,
     ContrastGaps,
@@ -40,6 +41,9 @@ class CudaBlock:
         if self._members is None or (self._members.groups, self._members.reference) != (groups, reference):
             self._members = Members(self._columns, groups, reference)
         return self._members
+
+    def fused_statistic(self, cells: Groups, slicings: np.ndarray) -> Gaps:
+        return fuse(self.statistic, cells, slicings)
 
     def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
         with self._queue.stage("contrast statistics"):

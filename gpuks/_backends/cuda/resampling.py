@@ -25,7 +25,7 @@ def draw_table(block: DeviceColumns, replicates: Replicates, batch: range) -> Po
     n, table = groups.codes.size, queue.empty(groups.codes.size * count, np.uint32)
     rows = queue.upload(groups.rows, np.int32), groups.rows.size
     draws = np.uint64(replicates.seed), np.int64(batch.start), count
-    if replicates.kind == "permutation" and not halves_rows(groups):
+    if replicates.kind == "permutation" and not halves_rows(replicates):
         queue.by_threads(variant, "permute_labels", count, block.codes(groups), n, *rows, *draws, table)
         return table
     queue.by_threads(variant, "repeat_labels", n * count, block.codes(groups), n, count, table)

@@ -41,7 +41,7 @@ def locate_gaps(block: DeviceColumns, weights: Weights, columns: np.ndarray, lea
     return Located(queue.download(curves, shape, np.int64), location)
 
 
-def _labels(queue: Queue, arrangements: Arrangements, batch: range) -> Pointer:
+def draw_labels(queue: Queue, arrangements: Arrangements, batch: range) -> Pointer:
     """A list is short, and comes from the host."""
     if arrangements.seed is None:
         return queue.upload(arrange_labels(arrangements, batch))
@@ -59,7 +59,7 @@ def _labels(queue: Queue, arrangements: Arrangements, batch: range) -> Pointer:
 def arranged_gaps(block: DeviceColumns, arrangements: Arrangements, columns: np.ndarray, batch: range) -> np.ndarray:
     queue, design, variant, count = block.queue, arrangements.design, Variant.of("arranged_gaps"), len(batch)
     # ARRANGED_UNITS of kernels/arranged_gaps.cu.
-    labels, curves = _labels(queue, arrangements, batch), design.n_curves
+    labels, curves = draw_labels(queue, arrangements, batch), design.n_curves
     units = labels, design.labels.size, count, *map(queue.upload, design.steps), curves
     if design.units_are_rows:
         totals = queue.upload(design.weights.totals[0].repeat(count))

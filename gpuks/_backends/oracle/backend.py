@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuks._backends import resampling
+from gpuks._backends.fusing import fuse
 from gpuks._backends.interface import (
     PERMUTATIONS_PER_WORD,
     Arrangements,
@@ -22,6 +23,7 @@ from gpuks._backends.interface import (
 )
 from gpuks._backends.oracle import bounds, tails, weighted
 from gpuks._backends.oracle.contrasts import contrast_statistics, contrast_ties
+from gpuks._backends.oracle.fused_exceedances import fused_exceedances
 from gpuks._backends.oracle.stratified_bounds import stratified_bounds
 from gpuks._backends.stratified import ColumnOrder, PairUrns
 from gpuks._design import Weights
@@ -85,6 +87,9 @@ class OracleBlock:
             lowest, highest = (Fraction(int(counts[0, run, g]), int(sizes[j, g])) for g in pair[j])
             statistic[j] = float(highest - lowest)
         return Gaps(statistic, pair, location, None if (sizes == groups.sizes).all() else sizes)
+
+    def fused_statistic(self, cells: Groups, slicings: np.ndarray) -> Gaps:
+        return fuse(self.statistic, cells, slicings)
 
     def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
         return contrast_statistics(self, contrasts, located)
@@ -159,6 +164,7 @@ class OracleBackend:
     blocks_at_once: int | None = 1
     preferred_cells = 1 << 18
     waiting_bytes = 1 << 28
+    room_bytes = 1 << 62
     round_growth = 1 / 3
 
     def __init__(self, stop: np.ndarray) -> None:
@@ -211,6 +217,14 @@ class OracleBackend:
                     raise KeyboardInterrupt
                 out[part, start : start + step] = self._exceedances(tests.take(part), seed, words[start : start + step])
         return out
+
+    def fused_exceedances(self, tests: Tests, slicings: np.ndarray, seed: int, words: range) -> np.ndarray:
+        step, parts = max(BATCH_CELLS // (PERMUTATIONS_PER_WORD * tests.sizes(0).sum() * len(slicings)), 1), []
+        for start in range(0, len(words), step):
+            if self._stop[0]:
+                raise KeyboardInterrupt
+            parts.append(fused_exceedances(tests, slicings, seed, words[start : start + step]))
+        return np.hstack(parts)
 
     def _exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
         sizes, statistic, ties = tests.sizes(0), tests.statistic, tests.ties

@@ -248,16 +248,17 @@ shift_up, shift_down = _lane_shift(1), _lane_shift(-1)
 
 @intrinsic
 def high_product(_: Any, vector: Any, factor: Any) -> Any:
-    """The upper 16 bits of each product of a uint16 vector."""
+    """The upper half of each product of an unsigned vector."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        wide = ir.VectorType(_I32, vector.lanes)
+        bits = vector.dtype.bitwidth
+        wide = ir.VectorType(ir.IntType(2 * bits), vector.lanes)
         left, right = (
             builder.zext(_spread(context, builder, *own, vector), wide)
             for own in zip(args, signature.args, strict=True)
         )
         return builder.trunc(
-            builder.lshr(builder.mul(left, right), ir.Constant(wide, [16] * vector.lanes)), args[0].type
+            builder.lshr(builder.mul(left, right), ir.Constant(wide, [bits] * vector.lanes)), args[0].type
         )
 
     return vector(vector, factor), emit

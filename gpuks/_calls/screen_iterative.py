@@ -1,0 +1,213 @@
+"""A small panel of columns, each chosen for what it adds to those before it."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from gpuks._calls.results import SHOWN, Result, describe_groups, reduced, shown, to_frame
+from gpuks._design import Weights
+from gpuks._engine.rounds import Round, in_rounds
+from gpuks._engine.settings import Settings
+from gpuks._engine.study import Study
+from gpuks._inputs.take import column_number, dense_columns
+from gpuks._options import BackendName, Labels, MatrixLike, NanPolicy, Seed, check_count, read_seed
+from gpuks._public import public
+from gpuks._selection.fits import Fitter, check_classifier
+from gpuks._selection.forward import Search, Step
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Residuals are scanned as integers on this scale. Their sizes add up to less than 2**16.
+RESIDUAL_SCALE = 2**46
+DEFAULT_FEATURES = 10
+
+
+@public
+@dataclass(frozen=True, repr=False, eq=False)
+class IterativeResult(Result):
+    """The result of `screen_iterative`. Its first four arrays have an entry for each step.
+
+    Attributes
+    ----------
+    selected : ndarray of int
+        The chosen columns, in their order of entry.
+    scores : ndarray
+        Each step's gain: the fall in `log_loss`.
+    log_loss : ndarray
+        The classifier's mean log loss after the step, in nats, on the rows that chose the columns.
+    statistic : ndarray
+        The column's largest gap in the scan of the residuals before it entered.
+    feature_names : ndarray of shape (p,)
+    groups, group_sizes : ndarray of shape (r,)
+    backend : str
+    """
+
+    selected: np.ndarray
+    scores: np.ndarray
+    log_loss: np.ndarray
+    statistic: np.ndarray
+    feature_names: np.ndarray
+    groups: np.ndarray
+    group_sizes: np.ndarray
+    backend: str
+    _n_included: int
+    _holds_out: bool
+
+    def transform(self, X: Any) -> Any:
+        """The chosen columns of `X`, in their order of entry and in the same kind of container.
+
+        If both `X` and the screened data have column names, columns are found by name.
+        """
+        return reduced(X, self.feature_names, self.selected)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A pandas frame with one row for each step."""
+        own = {"gain": self.scores, "log_loss": self.log_loss, "statistic": self.statistic}
+        return to_frame(
+            {"feature": self.feature_names[self.selected], "step": np.arange(self.selected.size) + 1, **own}
+        )
+
+    def _leading_rows(self) -> "pd.DataFrame":
+        return self.to_frame()
+
+    def __str__(self) -> str:
+        asked = f", the first {self._n_included:,} as asked" if self._n_included else ""
+        rows = "held-out rows" if self._holds_out else "these rows"
+        steps = zip(self.feature_names[self.selected[: 2 * SHOWN]], self.scores, strict=False)
+        return (
+            f"Kept {self.selected.size:,} of {self.feature_names.size:,} features, one at a time{asked}.\n"
+            "This is a search, and has no p-values; judge the panel on other rows.\n"
+            f"{describe_groups(self.groups, self.group_sizes)}\n"
+            f"The log loss on {rows} goes from {self.log_loss[0] + self.scores[0]:.3g} to {self.log_loss[-1]:.3g}. "
+            f"Backend: {self.backend}.\n"
+            f"Gains in order of entry: {', '.join(f'{shown(name)} ({gain:.3g})' for name, gain in steps)}"
+            + (", ..." if self.selected.size > 2 * SHOWN else "")
+        )
+
+
+def _included(include: Any, names: np.ndarray) -> list[int]:
+    if include is None:
+        return []
+    listed = list(include) if hasattr(include, "__iter__") and not isinstance(include, str) else [include]
+    if any(isinstance(own, bool | np.bool_) for own in listed):
+        raise TypeError("include takes columns' names or numbers, not a mask; pass numpy.flatnonzero(mask)")
+    return list(dict.fromkeys(column_number(names.tolist(), own) for own in listed))
+
+
+def search_panel(
+    X: MatrixLike, labels: Labels, n_features: int | None, estimator: Any, include: Any, seed: int, settings: Settings
+) -> IterativeResult:
+    """Without `n_features`, it takes the default or as many columns as are usable."""
+    if estimator is not None:
+        check_classifier(estimator)
+    study = Study(X, labels, settings)
+    groups, names = study.groups, study.matrix.feature_names
+    included, codes = _included(include, names), groups.codes[groups.rows].astype(np.intp)
+    wanted = max(DEFAULT_FEATURES, len(included)) if n_features is None else check_count("n_features", n_features)
+    if n_features is not None and wanted > names.size:
+        raise ValueError(f"n_features is {wanted:,}, but X has only {names.size:,} feature(s)")
+    if len(included) > wanted:
+        raise ValueError(
+            f"include names {len(included):,} columns, and they count towards n_features, which is {wanted:,}"
+        )
+    fitter, backends = Fitter(estimator, codes, seed), []
+
+    def search(one_round: Round) -> list[Step]:
+        def scan(weights: np.ndarray) -> np.ndarray:
+            table = np.zeros((groups.codes.size, weights.shape[1], 1), np.int64)
+            table[groups.rows, :, 0] = np.rint(weights * RESIDUAL_SCALE)
+            gaps, backend = one_round(Weights(np.arange(len(table), dtype=np.int32), table, table.sum(axis=0)))
+            backends.append(backend)
+            return gaps / RESIDUAL_SCALE
+
+        found = Search(fitter, codes, lambda own: dense_columns(X, own, settings.memory_budget())[groups.rows], scan)
+        for column in included:
+            if not found.advance(column):
+                raise ValueError(f"column {names.item(column)!r} of include is constant, or a copy of an earlier one")
+        while len(found.steps) < wanted and found.advance():
+            pass
+        return found.steps
+
+    # The fits are small, so BLAS's threads would only wait for each other, and its sums would depend on their number.
+    with threadpool_limits(1, "blas"):
+        steps = in_rounds(study, groups, wanted, search)
+    if len(steps) < (1 if n_features is None else wanted):
+        raise ValueError(
+            f"{wanted:,} features are asked for, but only {len(steps):,} of the {names.size:,} columns are usable; "
+            "the others are constant, or copies that put the rows in the same order"
+        )
+    selected, statistic, loss = map(np.array, zip(*steps, strict=True))
+    gains = -np.diff(loss, prepend=fitter.empty.loss)
+    return IterativeResult(
+        selected,
+        gains,
+        loss,
+        statistic,
+        names,
+        study.labels,
+        groups.sizes,
+        backends[-1],
+        len(included),
+        fitter.holds_out,
+    )
+
+
+@public
+def screen_iterative(
+    X: MatrixLike,
+    labels: Labels,
+    n_features: int = DEFAULT_FEATURES,
+    estimator: Any = None,
+    *,
+    include: Any = None,
+    random_state: Seed = 0,
+    nan_policy: NanPolicy = "raise",
+    backend: BackendName = "auto",
+    n_jobs: int | None = None,
+    max_memory: int | None = None,
+    progress: bool | None = None,
+) -> IterativeResult:
+    """Choose a few columns that together tell the groups apart, and do not repeat each other.
+
+    In each round the classifier is fitted to the columns so far. For each group, every column is scanned with the row
+    weights (in the group - its fitted probability) / (the indicator's standard deviation). The classifier is refitted
+    with each of the ten columns whose sums stray furthest, and the one that fits best enters. This is a search, and
+    has no p-values.
+
+    Parameters
+    ----------
+    n_features : int
+        How many columns to choose, with those of `include`. A constant column is never chosen, nor one that puts the
+        rows in the same or the opposite order as a chosen one.
+    estimator : scikit-learn classifier with `predict_proba`, optional
+        By default a logistic regression on the columns' normal scores, for which only the order of the values counts.
+        One that can memorise noise, such as a forest, is judged on held-out rows, in three folds.
+    include : names or numbers of columns, optional
+        These enter first, in this order.
+    random_state : int, numpy.random.Generator or None
+        For those folds, and for an estimator without a seed of its own.
+    nan_policy : {"raise", "omit"}
+        "omit" drops rows without a label. The default classifier takes a missing cell as its column's mean score, and
+        any other gets NaN. All other parameters are as in `ks_statistic`.
+
+    Returns
+    -------
+    IterativeResult
+
+    Examples
+    --------
+    Column 1 repeats column 0, and column 2 alone tells "b" from "c":
+
+    >>> rng = np.random.default_rng(0)
+    >>> X, labels = rng.normal(size=(300, 20)), np.repeat(["a", "b", "c"], 100)
+    >>> X[:100, 0] += 6
+    >>> X[:, 1] = X[:, 0] + rng.normal(size=300)
+    >>> X[200:, 2] += 2
+    >>> screen(X, labels, top_k=2).selected, screen_iterative(X, labels, 2).selected
+    (array([0, 1]), array([0, 2]))
+    """
+    settings, count = Settings(nan_policy, backend, n_jobs, max_memory, progress), check_count("n_features", n_features)
+    return search_panel(X, labels, count, estimator, include, read_seed(random_state), settings)
