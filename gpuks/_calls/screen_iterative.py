@@ -183,14 +183,14 @@ def screen_iterative(
         How many columns to choose, with those of `include`. A constant column is never chosen, nor one that puts the
         rows in the same or the opposite order as a chosen one.
     estimator : scikit-learn classifier with `predict_proba`, optional
-        By default a logistic regression on the columns' normal scores, for which only the order of the values counts.
+        By default a logistic regression on standardised columns, whose far outliers are pulled in.
         One that can memorise noise, such as a forest, is judged on held-out rows, in three folds.
     include : names or numbers of columns, optional
         These enter first, in this order.
     random_state : int, numpy.random.Generator or None
         For those folds, and for an estimator without a seed of its own.
     nan_policy : {"raise", "omit"}
-        "omit" drops rows without a label. The default classifier takes a missing cell as its column's mean score, and
+        "omit" drops rows without a label. The default classifier takes a missing cell as its column's mean, and
         any other gets NaN. All other parameters are as in `ks_statistic`.
 
     Returns

@@ -1,6 +1,5 @@
 """How well a classifier tells the groups apart from a few columns."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,23 +7,59 @@ import numpy as np
 # A classifier memorises if a column of noise takes this share off its loss, beyond what a linear one would gain.
 MEMORISED_SHARE = 0.1
 FOLDS = 3
+# A value is far out if it lies this many interquartile ranges beyond a quartile.
+FENCE = 3.0
+# The default fit stops once no coefficient moves the mean loss faster than this.
+GRADIENT = 3e-4
 
 
 class Fit(NamedTuple):
     probabilities: np.ndarray  # (rows, groups)
     loss: float  # the mean of minus the log of the probability of the row's own group
-    model: Any = None
+    coefficients: np.ndarray | None = None  # of the default classifier
 
 
-def normal_scores(column: np.ndarray) -> np.ndarray:
-    """The normal quantiles of the midranks, with a variance of one. A missing cell gets the mean."""
-    from scipy.special import ndtri
+def standardised(column: np.ndarray) -> np.ndarray:
+    """With a mean of zero and a variance of one, after far outliers are pulled in. A missing cell gets the mean.
 
+    The fences are set by the distinct values, so that a sparse column's zeros do not make outliers of all others.
+    """
     present, out = column == column, np.zeros(column.size)
-    _, places, counts = np.unique(column[present], return_inverse=True, return_counts=True)
-    scores = ndtri((counts.cumsum() - counts / 2) / counts.sum())[places]
-    out[present] = (scores - scores.mean()) / (scores.std() or 1)
+    values, distinct = column[present], np.unique(column[np.isfinite(column)])
+    if distinct.size < 2:
+        values = np.unique(values, return_inverse=True)[1].astype(float)
+    else:
+        scale = np.abs(distinct).max()
+        low, high = np.quantile(distinct / scale, [0.25, 0.75])
+        values = np.clip(values / scale, low - FENCE * (high - low), high + FENCE * (high - low))
+    values = (values - values.min()) / (np.ptp(values) or 1)
+    out[present] = (values - values.mean()) / (values.std() or 1)
     return out
+
+
+def logistic_regression(columns: np.ndarray, labels: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The probabilities and the (groups, 1 + columns) coefficients, for the loss of scikit-learn's LogisticRegression.
+
+    A search makes a hundred small fits, of which that class's checks would take most of the time.
+    """
+    from scipy.optimize import minimize
+
+    n, penalised = labels.size, np.arange(start.shape[1]) > 0
+    inputs, own = np.vstack([np.ones(n), columns.T]), (labels, np.arange(n))
+
+    def probabilities(coefficients: np.ndarray) -> np.ndarray:
+        odds = coefficients @ inputs
+        odds = np.exp(np.maximum(odds - odds.max(axis=0), -500))
+        return odds / odds.sum(axis=0)
+
+    def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        residuals, slopes = probabilities(flat.reshape(start.shape)), flat.reshape(start.shape) * penalised
+        value = np.vdot(slopes, slopes) / 2 - np.log(residuals[own]).sum()
+        residuals[own] -= 1
+        return value / n, (residuals @ inputs.T + slopes).ravel() / n
+
+    found = minimize(loss, start.ravel(), jac=True, method="L-BFGS-B", options={"gtol": GRADIENT, "maxiter": 200})
+    return probabilities(found.x.reshape(start.shape)).T, found.x.reshape(start.shape)
 
 
 def check_classifier(estimator: Any) -> None:
@@ -38,7 +73,7 @@ def check_classifier(estimator: Any) -> None:
 
 
 class Fitter:
-    """By default a logistic regression on normal scores, so that only the order of a column's values counts."""
+    """By default a logistic regression on standardised columns, which starts from the fit before."""
 
     def __init__(self, estimator: Any, labels: np.ndarray, seed: int) -> None:
         self._estimator, self._labels, self._shares = estimator, labels, np.bincount(labels) / labels.size
@@ -53,12 +88,12 @@ class Fitter:
         return self._folds is not None
 
     def prepared(self, column: np.ndarray) -> np.ndarray:
-        return normal_scores(column) if self._estimator is None else column
+        return standardised(column) if self._estimator is None else column
 
-    def _scored(self, probabilities: np.ndarray, model: Any = None) -> Fit:
+    def _scored(self, probabilities: np.ndarray, coefficients: np.ndarray | None = None) -> Fit:
         """No row costs more than one in ten times the rows would, so a single zero does not decide."""
         own = probabilities[np.arange(self._labels.size), self._labels]
-        return Fit(probabilities, float(-np.log(np.maximum(own, 0.1 / own.size)).mean()), model)
+        return Fit(probabilities, float(-np.log(np.maximum(own, 0.1 / own.size)).mean()), coefficients)
 
     def _memorises(self) -> bool:
         noise = np.random.default_rng(self._seed).random((self._labels.size, 1))
@@ -79,14 +114,8 @@ class Fitter:
         return model.set_params(**dict.fromkeys(unseeded, self._seed))
 
     def _default_fit(self, columns: np.ndarray, before: Fit) -> Fit:
-        from sklearn.exceptions import ConvergenceWarning
-        from sklearn.linear_model import LogisticRegression
-
-        model = LogisticRegression(tol=1e-3, warm_start=True)
-        if before.model is not None:
-            model.coef_, model.intercept_ = np.pad(before.model.coef_, [(0, 0), (0, 1)]), before.model.intercept_
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            return self._scored(model.fit(columns, self._labels).predict_proba(columns), model)
+        start = np.log(self._shares)[:, None] if before.coefficients is None else before.coefficients
+        return self._scored(*logistic_regression(columns, self._labels, np.pad(start, [(0, 0), (0, 1)])))
 
     def fit(self, columns: np.ndarray, before: Fit) -> Fit:
         """`before` is the fit without the last column."""
