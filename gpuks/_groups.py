@@ -22,6 +22,11 @@ class Groups:
         """The rows that take part."""
         return np.flatnonzero(self.codes < self.count)
 
+    def without(self, rows: np.ndarray) -> "Groups":
+        codes = self.codes.copy()
+        codes[rows] = self.count
+        return Groups(codes, self.count)
+
     def merged(self, into: np.ndarray) -> "Groups":
         """`into` holds each group's new code."""
         count = int(into.max()) + 1

@@ -7,7 +7,10 @@ import numpy as np
 from gpuks._calibration.methods import Calibration
 from gpuks._calls.ks_test import KSResult, job_for_test
 from gpuks._calls.markers import MarkersResult
-from gpuks._engine.group_job import GroupJob
+from gpuks._calls.screen_iterative import IterativeResult
+from gpuks._engine.design_jobs import DesignJob
+from gpuks._engine.group_job import Differences
+from gpuks._engine.job import Job
 from gpuks._engine.scan import scan
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
@@ -17,7 +20,7 @@ from gpuks._options import Compare, check_choice, check_count
 from gpuks._plots.axes import new_axes
 from gpuks._plots.dots import choose_grid, draw_dots
 from gpuks._plots.ecdfs import Comparison, draw_ecdfs
-from gpuks._plots.overview import count_pvalues, draw_pvalues, draw_ranking
+from gpuks._plots.overview import count_pvalues, draw_gains, draw_pvalues, draw_ranking
 from gpuks._selection.rules import evidence, rank
 
 __all__ = ["ecdf", "markers", "pvalues", "ranking"]
@@ -27,21 +30,38 @@ _CALIBRATION = Calibration("auto", n_permutations=9999, seed=0)
 _LEVEL = 0.05
 
 
-def _leading_column(study: Study, against_rest: bool) -> int:
+def _rest_job(comparison: Comparison, study: Study) -> Job[Differences]:
+    if comparison.sampling is None or study.is_plain:
+        return job_for_test(comparison.groups, _CALIBRATION, "rest")
+    return DesignJob(comparison.groups, comparison.sampling, _CALIBRATION, against_rest=True)
+
+
+def _leading_column(study: Study, everyone: Comparison, against_rest: bool) -> int:
     if not against_rest:
-        return int(rank(study.run(GroupJob(study.groups, None)).record.statistic)[0])
-    found = study.run(job_for_test(study.groups, _CALIBRATION, "rest")).pvalues
-    assert found is not None
-    return int(rank(evidence(found.log10_pvalue().ravel()))[0])
+        return int(rank(study.run(everyone.job()).record.statistic)[0])
+    found = study.run(_rest_job(everyone, study))
+    assert found.pvalues is not None
+    return int(
+        rank(evidence(found.pvalues.log10_pvalue().ravel(), found.record.statistic if study.sampling else None))[0]
+    )
 
 
-def _clearest_group(study: Study, values: np.ndarray) -> int:
+def _clearest_group(study: Study, everyone: Comparison, values: np.ndarray) -> int:
     """The rest has the highest code of a pair."""
-    job = job_for_test(study.groups, _CALIBRATION, "rest")
-    return int(scan(read_matrix(values), job, study.settings).record.pair.min())
+    values, present = everyone.where_present(values)
+    return int(scan(read_matrix(values), _rest_job(present, study), study.settings).record.pair.min())
 
 
-def ecdf(X: Any, labels: Any, features: Any = None, *, compare: Compare = "pairs", ax: Any = None) -> Any:
+def ecdf(
+    X: Any,
+    labels: Any,
+    features: Any = None,
+    *,
+    strata: Any = None,
+    subjects: Any = None,
+    compare: Compare = "pairs",
+    ax: Any = None,
+) -> Any:
     """Draw each group's ECDF, with the largest gap marked. Missing cells and labels are left out.
 
     Parameters
@@ -50,6 +70,9 @@ def ecdf(X: Any, labels: Any, features: Any = None, *, compare: Compare = "pairs
         As in `ks_statistic`.
     features : name or number of a column, or a list of them, optional
         By default the column that ranks first.
+    strata, subjects : sequence of length n, optional
+        The title and the marked value are then those of `ks_test` with these options. With subjects, a group's line
+        is the mean of theirs, which are drawn thin.
     compare : {"pairs", "rest"}
         "rest" draws the one group that `ks_test` reports under that option, against all other rows.
     ax : Axes, or one for each of a list of features, optional
@@ -59,12 +82,13 @@ def ecdf(X: Any, labels: Any, features: Any = None, *, compare: Compare = "pairs
     Axes, or an array of them for a list of features
     """
     check_choice("compare", compare, Compare)
-    study = Study(X, labels, Settings(nan_policy="omit"))
+    study = Study(X, labels, Settings(nan_policy="omit"), strata, subjects)
+    everyone = Comparison(study.groups, list(study.labels), study.sampling)
     against_rest = compare == "rest" and study.groups.count > 2
     names = study.matrix.feature_names.tolist()
     several = hasattr(features, "__len__") and not isinstance(features, str | tuple)
     if features is None:
-        columns = [_leading_column(study, against_rest)]
+        columns = [_leading_column(study, everyone, against_rest)]
     else:
         columns = [column_number(names, feature) for feature in (features if several else [features])]
     if not columns:
@@ -73,32 +97,35 @@ def ecdf(X: Any, labels: Any, features: Any = None, *, compare: Compare = "pairs
     if axes.size != len(columns):
         raise ValueError(f"{len(columns)} features need as many axes; got {axes.size}")
     values = to_dense_floats(take_columns(as_two_dimensional(X), np.array(columns)))
-    everyone = Comparison(study.groups, list(study.labels))
     for own, column, j in zip(axes, values.T, columns, strict=True):
-        comparison = everyone.contrast(_clearest_group(study, column)) if against_rest else everyone
+        comparison = everyone.contrast(_clearest_group(study, everyone, column)) if against_rest else everyone
         draw_ecdfs(own, column, names[j], comparison)
     return axes if several else axes[0]
 
 
-def ranking(result: KSResult, *, top: int | None = None, ax: Any = None) -> Any:
+def ranking(result: KSResult | IterativeResult, *, top: int | None = None, ax: Any = None) -> Any:
     """Draw the statistics in falling order, with a screen's kept columns and its cut-off.
 
     Up to 40 columns are drawn as named bars, and more as a curve over their ranks. Under a p-value rule
     the cut-off shown is the smallest kept statistic; with ties, a column above it may not be kept.
     Under compare="rest" the p-values are drawn, since they give the ranking, and each bar names its group.
+    Of `screen_iterative`, each step's gain is drawn, in order of entry.
 
     Parameters
     ----------
-    result : KSResult or ScreenResult
+    result : KSResult, ScreenResult or IterativeResult
     top : int, optional
         Draw only this many columns.
     ax : Axes, optional
     """
-    if not isinstance(result, KSResult):
-        raise TypeError(f"ranking draws the result of ks_test or screen, not {type(result).__name__}")
+    if not isinstance(result, KSResult | IterativeResult):
+        raise TypeError(f"ranking draws the result of ks_test or a screen, not {type(result).__name__}")
     top = None if top is None else check_count("top", top)
     ax = new_axes()[0] if ax is None else ax
-    draw_ranking(ax, result, top)
+    if isinstance(result, IterativeResult):
+        draw_gains(ax, result, top)
+    else:
+        draw_ranking(ax, result, top)
     return ax
 
 
@@ -113,6 +140,8 @@ def pvalues(result: Any, *, bins: int = 20, ax: Any = None) -> Any:
     bins : int
     ax : Axes, optional
     """
+    if isinstance(result, IterativeResult):
+        raise ValueError("screen_iterative is a search, and has no p-values; plot.ranking draws its gains")
     counts, without_gap = count_pvalues(result, check_count("bins", bins))
     if not counts.any() and not without_gap:
         raise ValueError("the result has no p-values; a threshold and top_k skip them")

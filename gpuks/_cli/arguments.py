@@ -13,7 +13,10 @@ _SCREEN_EXAMPLES = """examples:
   gpuks screen data.csv --label-column group
   gpuks screen counts.tsv.gz --labels samples.xlsx --label-column sex -o table.csv --plot page.png
   gpuks screen expression.gct --labels classes.cls --correction maxt --reduced kept.csv
-  gpuks screen X.npy --labels y.npy --top-k 50 --stability 200"""
+  gpuks screen X.npy --labels y.npy --top-k 50 --stability 200
+  gpuks screen cells.h5ad --label-column disease --subject-column donor
+  gpuks screen cells.h5ad --label-column cell_type --iterative 10
+  gpuks screen data.csv --label-column age --continuous"""
 _MARKERS_EXAMPLES = """examples:
   gpuks markers filtered_feature_bc_matrix --labels clusters.csv -o markers.csv
   gpuks markers cells.h5ad --label-column cell_type -o markers.csv
@@ -72,6 +75,12 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="the labels' column in the sample sheet, or else in DATA, by its name or its number from 1",
     )
+    add("--strata-column", metavar="NAME", help="compare within these batches; it lies beside the labels' column")
+    add(
+        "--subject-column",
+        metavar="NAME",
+        help="make these donors the units, paired where one has several groups; it lies beside the labels' column",
+    )
     add("--features-in-rows", action="store_true", help="needed only where sample names do not show it")
     add("--id-column", metavar="NAME", help="the column of DATA that names its rows, or of var that names features")
     for flag, purpose in (
@@ -96,7 +105,7 @@ def _add_level(add: Any, corrections: tuple[str, ...]) -> None:
     add("--correction", choices=corrections, default="bh", help=f"for testing many features. {meanings}")
 
 
-def _add_screen_rule(parser: argparse.ArgumentParser) -> None:
+def _add_screen_rule(parser: argparse.ArgumentParser) -> Any:
     add = parser.add_argument_group("selection").add_argument
     add(
         "--compare",
@@ -121,6 +130,14 @@ def _add_screen_rule(parser: argparse.ArgumentParser) -> None:
         type=int,
         help="add how often each feature is kept in B bootstrap replicates",
     )
+    add(
+        "--iterative",
+        metavar="K",
+        type=int,
+        help="instead of a rule, choose K features one at a time, each for what it adds to a classifier of the others",
+    )
+    add("--start-with", metavar="NAME", action="append", default=[], help="a feature of those K; may be repeated")
+    return add
 
 
 def _add_computing_and_output(parser: argparse.ArgumentParser) -> None:
@@ -153,6 +170,8 @@ def _add_computing_and_output(parser: argparse.ArgumentParser) -> None:
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="gpuks", description=gpuks.__doc__, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"gpuks {gpuks.__version__}")
+    # For the commands that lack these flags.
+    parser.set_defaults(strata_column=None, subject_column=None, continuous=False)
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, purpose: str, examples: str | None = None) -> argparse.ArgumentParser:
@@ -164,7 +183,8 @@ def make_parser() -> argparse.ArgumentParser:
 
     screen = command("screen", "rank the features and keep those that differ between groups", _SCREEN_EXAMPLES)
     _add_input(screen)
-    _add_screen_rule(screen)
+    add = _add_screen_rule(screen)
+    add("--continuous", action="store_true", help="the labels are numbers, such as age or dose, and not groups")
     _add_computing_and_output(screen)
 
     markers = command("markers", "test each group against the rest, or against a reference", _MARKERS_EXAMPLES)

@@ -13,6 +13,7 @@ import pandas as pd
 import gpuks
 from gpuks._calls.results import shown
 from gpuks._cli import listing, output, page
+from gpuks._cli.arguments import make_parser
 from gpuks._cli.files.dataset import Dataset, Request
 from gpuks._cli.files.formats import Reading
 from gpuks._cli.files.load import input_paths, load
@@ -26,18 +27,11 @@ from gpuks._options import check_count, check_fraction
 from gpuks._selection.corrections import snap_to_level
 from gpuks._selection.rules import Rule
 
-_COMPUTING = (
-    "correction",
-    "method",
-    "n_permutations",
-    "random_state",
-    "nan_policy",
-    "backend",
-    "n_jobs",
-    "max_memory",
-    "progress",
-)
-_RULE = ("alpha", "threshold", "top_k", "label_error", "compare")
+_SETTINGS = ("random_state", "nan_policy", "backend", "n_jobs", "max_memory", "progress")
+_COMPUTING = ("correction", "method", "n_permutations", *_SETTINGS)
+_RULE = ("alpha", "threshold", "top_k")
+_OF_GROUPS = ("label_error", "compare")
+_OF_SCREEN_ALONE = (*_OF_GROUPS, "stability", "strata_column", "subject_column")
 REDUCED_CELLS_AT_ONCE = 1 << 18
 TESTS_AT_ONCE = 1 << 17
 
@@ -50,11 +44,29 @@ def _demo_dataset() -> Dataset:
     return Dataset(data.data, data.target_names[data.target], data.feature_names.tolist(), None, report)
 
 
+def _design_columns(args: Namespace) -> dict[str, str]:
+    named = {"strata": args.strata_column, "subjects": args.subject_column}
+    return {option: name for option, name in named.items() if name is not None}
+
+
+def _design(args: Namespace, dataset: Dataset) -> dict[str, Any]:
+    return dict(zip(_design_columns(args), dataset.further, strict=True))
+
+
+def _refuse_beside(args: Namespace, flag: str, others: tuple[str, ...], reason: str) -> None:
+    defaults = make_parser().parse_args(["demo"])
+    for name in others:
+        if getattr(args, name) != getattr(defaults, name):
+            raise ValueError(f"--{name.replace('_', '-')} does not apply with {flag}, {reason}")
+
+
 def _request(args: Namespace) -> Request:
     return Request(
         data=args.data,
         labels=args.labels,
         label_column=args.label_column,
+        further_columns=tuple(_design_columns(args).values()),
+        continuous=args.continuous,
         features_in_rows=args.features_in_rows,
         id_column=args.id_column,
         ignored_columns=tuple(args.ignore_column),
@@ -83,8 +95,9 @@ def _prepare(args: Namespace) -> tuple[Dataset, Any]:
 
 
 def _reduced(dataset: Dataset, kept: np.ndarray, budget: int) -> Iterator[pd.DataFrame]:
-    top, names = 0, [dataset.feature_names[j] for j in kept]
-    for values in row_bands(dataset.X, kept, REDUCED_CELLS_AT_ONCE, budget):
+    top, names, (ascending, places) = 0, [dataset.feature_names[j] for j in kept], np.unique(kept, return_inverse=True)
+    for values in row_bands(dataset.X, ascending, REDUCED_CELLS_AT_ONCE, budget):
+        values = values[:, places]
         if values.dtype == np.float64 and (np.abs(values) < 1e15).all() and (values == values.round()).all():
             values = values.astype(np.int64)  # counts stay counts
         frame = pd.DataFrame(values.astype(values.dtype.newbyteorder("="), copy=False), columns=names)
@@ -114,13 +127,43 @@ def _finish(
     print(*map(shown, [*dataset.report, "", *text]), sep="\n", file=sys.stderr if piped else sys.stdout)
 
 
+def _run_iterative(args: Namespace) -> None:
+    unused = *_RULE, *_OF_SCREEN_ALONE, "correction", "method", "n_permutations", "continuous"
+    _refuse_beside(args, "--iterative", unused, "which is a search among groups of rows, and makes no test")
+    check_count("--iterative", args.iterative)
+    dataset, matrix = _prepare(args)
+    by_text = {str(name): name for name in dataset.feature_names}
+    options = {name: getattr(args, name) for name in _SETTINGS}
+    include = [by_text.get(name, name) for name in args.start_with]
+    result = gpuks.screen_iterative(matrix, dataset.labels, args.iterative, include=include, **options)
+    text = [*str(result).splitlines()[:-1], *listing.steps(result, args.show)]
+
+    def draw(path: Path) -> None:
+        page.write_page(path, page.iterative_panels(dataset, result))
+
+    _finish(args, dataset, [result.to_frame()], result.selected, draw, text)
+
+
 def run_screen(args: Namespace) -> None:
-    Rule.checked(args.alpha, args.correction, args.threshold, args.top_k, args.label_error, args.compare)
+    if args.iterative is not None:
+        _run_iterative(args)
+        return
+    if args.start_with:
+        raise ValueError("--start-with needs --iterative")
+    if args.continuous:
+        _refuse_beside(args, "--continuous", _OF_SCREEN_ALONE, "whose target has no groups")
+    Rule.checked(
+        args.alpha, args.correction, args.threshold, args.top_k, args.label_error, args.compare, args.continuous
+    )
     if args.stability is not None:
         check_count("--stability", args.stability, MAX_BOOTSTRAPS)
     dataset, matrix = _prepare(args)
-    options = {name: getattr(args, name) for name in _COMPUTING + _RULE}
-    result = gpuks.screen(matrix, dataset.labels, **options)
+    options, design = {name: getattr(args, name) for name in _COMPUTING + _RULE}, _design(args, dataset)
+    if args.continuous:
+        result = gpuks.screen_continuous(matrix, dataset.labels, **options)
+    else:
+        options |= {name: getattr(args, name) for name in _OF_GROUPS} | design
+        result = gpuks.screen(matrix, dataset.labels, **options)
     # The list takes the place of the summary's last line. Only the two lines of the verdict name options.
     table, summary = result.to_frame(), str(result).splitlines()[:-1]
     text = [*map(in_flags, summary[:2]), *summary[2:]]
@@ -131,7 +174,10 @@ def run_screen(args: Namespace) -> None:
     text += listing.top_features(result, table, args.show, args.correction)
 
     def draw(path: Path) -> None:
-        page.write_page(path, page.screen_panels(dataset, result))
+        panels = (
+            page.continuous_panels(dataset, result) if args.continuous else page.screen_panels(dataset, result, design)
+        )
+        page.write_page(path, panels)
 
     _finish(args, dataset, [table.iloc[result.ranking]], result.selected, draw, text)
 
@@ -149,7 +195,8 @@ def _markers_table(result: gpuks.MarkersResult, alpha: float) -> Iterator[pd.Dat
 def run_markers(args: Namespace) -> None:
     check_fraction("alpha", args.alpha)
     dataset, matrix = _prepare(args)
-    options = {name: getattr(args, name) for name in _COMPUTING}
+    design = _design(args, dataset)
+    options = {name: getattr(args, name) for name in _COMPUTING} | design
     result = gpuks.markers(matrix, dataset.labels, reference=args.reference, groups=args.groups, **options)
     counts, kept_for_any = np.zeros(result.groups.size, np.int64), np.zeros(result.feature_names.size, bool)
     for line in range(result.groups.size):
@@ -157,12 +204,12 @@ def run_markers(args: Namespace) -> None:
         counts[line] = np.count_nonzero(kept)
         kept_for_any |= kept
     text = [
-        *str(result).splitlines()[:2],
+        *str(result).splitlines()[: 2 + len(result._design)],
         f"Kept at level {args.alpha:g} ({args.correction}){listing.kept_by_group(result.groups, counts)}.",
         *listing.top_markers(result, args.show, args.alpha, args.correction),
     ]
 
     def draw(path: Path) -> None:
-        page.write_page(path, page.markers_panels(dataset, result, args.alpha))
+        page.write_page(path, page.markers_panels(dataset, result, args.alpha, design))
 
     _finish(args, dataset, _markers_table(result, args.alpha), np.flatnonzero(kept_for_any), draw, text)

@@ -6,6 +6,7 @@ import pandas as pd
 from gpuks._calls.markers import SHOWN_GROUPS, MarkersResult
 from gpuks._calls.results import shown
 from gpuks._calls.screen import ScreenResult
+from gpuks._calls.screen_iterative import IterativeResult
 from gpuks._cli.wording import SMALLEST_FLOAT, log10_adjusted, pvalue_text
 from gpuks._selection.rules import rank
 
@@ -54,6 +55,11 @@ def top_features(result: ScreenResult, table: pd.DataFrame, count: int | None, c
     if any(contrasts):
         listed = listed.join(pd.DataFrame([own or ("", "") for own in contrasts], listed.index, ["group", "sign"]))
     return _lines(listed, columns, result.log10_pvalue, correction)
+
+
+def steps(result: IterativeResult, count: int | None) -> list[str]:
+    """Without a count, all of them."""
+    return _lines(result.to_frame()[:count], ["step", "feature", "gain", "log_loss"], np.empty(0), "none")
 
 
 def kept_by_group(groups: np.ndarray, counts: np.ndarray) -> str:

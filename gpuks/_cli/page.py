@@ -10,13 +10,16 @@ import numpy as np
 
 from gpuks._calls.markers import MarkersResult
 from gpuks._calls.screen import ScreenResult
+from gpuks._calls.screen_iterative import IterativeResult
 from gpuks._cli.files.dataset import Dataset
 from gpuks._cli.files.recognition import optional
-from gpuks._inputs.labels import read_labels
+from gpuks._engine.settings import Settings
+from gpuks._engine.study import Study
 from gpuks._inputs.take import take_columns, to_dense_floats
+from gpuks._inputs.target import read_target
 from gpuks._plots.dots import choose_grid, draw_dots
 from gpuks._plots.ecdfs import Comparison, draw_ecdfs
-from gpuks._plots.overview import count_pvalues, draw_pvalues, draw_ranking
+from gpuks._plots.overview import count_pvalues, draw_gains, draw_pvalues, draw_ranking
 
 ACROSS = 3
 PANEL_INCHES = 4.6, 3.8
@@ -26,6 +29,8 @@ PLOTTED_FEATURES = 3
 PLOTTED_GROUPS = 8
 
 Draw = Callable[[Any], None]
+# A column, what is compared in it, and the table's statistic if it has that gap.
+Test = tuple[int, Comparison, float | None]
 
 
 class Panels(NamedTuple):
@@ -40,13 +45,13 @@ def check_can_plot() -> None:
     optional("matplotlib", "plot")
 
 
-def _all_groups(dataset: Dataset) -> Comparison:
-    groups, labels = read_labels(dataset.labels, dataset.X.shape[0], allow_missing=True)
-    return Comparison(groups, labels.tolist())
+def _all_groups(dataset: Dataset, design: dict[str, Any]) -> Comparison:
+    study = Study(dataset.X, dataset.labels, Settings(nan_policy="omit"), **design)
+    return Comparison(study.groups, study.labels.tolist(), study.sampling)
 
 
-def _ecdfs(dataset: Dataset, tests: list[tuple[int, Comparison, float]]) -> list[Draw]:
-    """A test is a column, what is compared in it, and the table's statistic. The columns are read in one pass."""
+def _ecdfs(dataset: Dataset, tests: list[Test]) -> list[Draw]:
+    """The columns are read in one pass."""
     columns, places = np.unique([column for column, _, _ in tests], return_inverse=True)
     values = to_dense_floats(take_columns(dataset.X, columns))
     return [
@@ -60,20 +65,38 @@ def _histogram(result: ScreenResult | MarkersResult) -> list[Draw]:
     return [partial(draw_pvalues, counts=counts, without_gap=without_gap)] if counts.any() else []
 
 
-def screen_panels(dataset: Dataset, result: ScreenResult) -> Panels:
+def _overview(result: ScreenResult) -> list[Draw]:
+    tops = [NAMED_BARS, None] if result.ranking.size > 2 * NAMED_BARS else [NAMED_BARS]
+    return [*(partial(draw_ranking, result=result, top=top) for top in tops), *_histogram(result)]
+
+
+def screen_panels(dataset: Dataset, result: ScreenResult, design: dict[str, Any]) -> Panels:
     """The ECDFs of the features that are printed first, the ranking and the p-values."""
-    everyone, tests = _all_groups(dataset), []
+    everyone, tests = _all_groups(dataset, design), list[Test]()
     for j in result._leaders()[1][:PLOTTED_FEATURES]:
         group = result._contrasted_group(j)
         tests.append((j, everyone if group is None else everyone.contrast(group), float(result.statistic[j])))
-    tops = [NAMED_BARS, None] if result.ranking.size > 2 * NAMED_BARS else [NAMED_BARS]
-    rankings = [partial(draw_ranking, result=result, top=top) for top in tops]
-    return Panels([*_ecdfs(dataset, tests), *rankings, *_histogram(result)])
+    return Panels([*_ecdfs(dataset, tests), *_overview(result)])
 
 
-def markers_panels(dataset: Dataset, result: MarkersResult, alpha: float) -> Panels:
+def continuous_panels(dataset: Dataset, result: ScreenResult) -> Panels:
+    """The same, with the ECDFs and the gap of the finest slicing."""
+    cells, slicings, names = read_target(dataset.labels, dataset.X.shape[0], allow_missing=True)
+    slices = Comparison(cells.merged(slicings[-1]), names.tolist())
+    tests: list[Test] = [(j, slices, None) for j in result._leaders()[1][:PLOTTED_FEATURES]]
+    return Panels([*_ecdfs(dataset, tests), *_overview(result)])
+
+
+def iterative_panels(dataset: Dataset, result: IterativeResult) -> Panels:
+    """The gain by step, and the ECDFs of the first features."""
+    everyone = _all_groups(dataset, {})
+    tests: list[Test] = [(j, everyone, None) for j in result.selected[: 2 * ACROSS - 1]]
+    return Panels([partial(draw_gains, result=result, top=None), *_ecdfs(dataset, tests)])
+
+
+def markers_panels(dataset: Dataset, result: MarkersResult, alpha: float, design: dict[str, Any]) -> Panels:
     """The dot plot, each of a few groups against its other side in its top markers, and the p-values."""
-    everyone, lines, tests = _all_groups(dataset), result._clearest_lines(PLOTTED_GROUPS), []
+    everyone, lines, tests = _all_groups(dataset, design), result._clearest_lines(PLOTTED_GROUPS), list[Test]()
     reference = None if result.reference is None else everyone.labels.index(result.reference)
     for line in lines:
         contrast = everyone.contrast(everyone.labels.index(result.groups.item(line)), reference)

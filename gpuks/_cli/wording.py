@@ -17,6 +17,17 @@ _ARGUMENT = re.compile(
 _PYTHON_ONLY = {
     ", or pass a pandas.Categorical if they are groups": ", or choose another column",
     "column 0, like all of X,": "the matrix",
+    "use screen_continuous for a target": "pass --continuous for a target",
+    "use screen_continuous": "pass --continuous",
+    "or if these are groups, use screen": "or if these are groups, leave out --continuous",
+    "pass them as subjects": "pass them as --subject-column",
+    "without subjects,": "without --subject-column,",
+    "n_features is": "--iterative is",
+    "include names": "--start-with names",
+    "towards n_features": "towards --iterative",
+    " of include is": " of --start-with is",
+    "but X has only": "but the data have only",
+    "X has no feature": "the data have no feature",
     "X is empty": "the matrix is empty",
 }
 # Below this, a float has lost digits or is zero.

@@ -40,12 +40,6 @@ class Compared(NamedTuple):
     by_rows: np.ndarray | None = None
 
 
-def _without(groups: Groups, rows: np.ndarray) -> Groups:
-    codes = groups.codes.copy()
-    codes[rows] = groups.count
-    return Groups(codes, groups.count)
-
-
 def _extreme_pair(curves: np.ndarray, tolerance: int) -> np.ndarray:
     """The first lowest curve, and the first other highest."""
     if curves.shape[1] == 1:
@@ -77,14 +71,14 @@ class Comparison:
             yield whole, np.flatnonzero(is_complete), np.empty(0, np.int64)
         for pattern, columns in alike.items():
             rows = np.frombuffer(pattern, np.int64)
-            yield Design.of(_without(groups, rows), self.sampling), np.array(columns), rows
+            yield Design.of(groups.without(rows), self.sampling), np.array(columns), rows
 
     def _gaps(self, design: Design, columns: np.ndarray, lacking: np.ndarray) -> np.ndarray:
         """(columns, tests). What is no more than rounding becomes zero."""
         parts = [self.block.sorted.weighted_gaps(design.weights, columns)]
         if self.bootstrap is not None:
             within, count, seed = self.bootstrap
-            clusters = Clusters.of(_without(within, lacking), self.sampling)
+            clusters = Clusters.of(within.without(lacking), self.sampling)
             step = WEIGHTS_AT_ONCE // (design.labels.size * design.n_curves + within.codes.size) + 1
             for first in range(0, count, step):
                 weights = resampled_weights(design, clusters, seed, np.arange(first, min(first + step, count)))

@@ -4,15 +4,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuks._engine.group_job import GroupJob
+from gpuks._design import Sampling
+from gpuks._engine.design_jobs import DesignJob
+from gpuks._engine.group_job import Differences, GroupJob
+from gpuks._engine.job import Job
 from gpuks._engine.scan import scan
 from gpuks._engine.settings import Settings
 from gpuks._groups import Contrasts, Groups
 from gpuks._inputs.matrix import read_matrix
+from gpuks._limits import MAX_DESIGN_GROUPS
 from gpuks._plots.axes import PLAIN, add_legend, short
 
 # With more groups, only the two that attain the statistic get a colour and a legend entry.
 COLOURED_GROUPS = 8
+# A group with more subjects shows so many of them.
+DRAWN_SUBJECTS = 100
 # A longer title is broken in two.
 TITLE_WIDTH = 42
 
@@ -22,13 +28,31 @@ class Comparison(NamedTuple):
 
     groups: Groups
     labels: list[Any]
+    sampling: Sampling | None = None
     # For a contrast, the words that say which.
     heading: str | None = None
 
     def contrast(self, group: int, reference: int | None = None) -> "Comparison":
         sides = Contrasts(self.groups, np.array([group]), reference).as_two_groups(group)
         own, other = self.labels[group], "the rest" if reference is None else self.labels[reference]
-        return Comparison(sides, [own, other], f"{short(own)} against {short(other)}")
+        return Comparison(sides, [own, other], self.sampling, f"{short(own)} against {short(other)}")
+
+    def where_present(self, values: np.ndarray) -> tuple[np.ndarray, "Comparison"]:
+        """Without the missing cells' rows, which a picture may leave out even where a test could not."""
+        groups = self.groups.without(np.flatnonzero(values != values))
+        return np.where(values == values, values, 0), self._replace(groups=groups)
+
+    def job(self) -> Job[Differences]:
+        if self.sampling is None or self.groups.count > MAX_DESIGN_GROUPS:
+            return GroupJob(self.groups)
+        return DesignJob(self.groups, self.sampling, None)
+
+
+def _ecdf(values: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values, and the heights from before the first to after the last."""
+    distinct, places = np.unique(values, return_inverse=True)
+    through = np.bincount(places, weights).cumsum()
+    return distinct, np.r_[0, through / through[-1], 1]
 
 
 def _title(name: Any, comparison: Comparison, statistic: float) -> str:
@@ -42,8 +66,9 @@ def _title(name: Any, comparison: Comparison, statistic: float) -> str:
 
 def draw_ecdfs(ax: Any, values: np.ndarray, name: Any, comparison: Comparison, statistic: float | None = None) -> None:
     """`values` are floats. A result's own `statistic` goes in the title, since floats may merge large integers."""
-    groups = comparison.groups
-    gap = scan(read_matrix(values), GroupJob(groups, None), Settings("omit", progress=False)).record
+    values, comparison = comparison.where_present(values)
+    groups, subjects = comparison.groups, None if comparison.sampling is None else comparison.sampling.subjects
+    gap = scan(read_matrix(values), comparison.job(), Settings("omit", progress=False)).record
     finite = values[np.isfinite(values) & (groups.codes < groups.count)]
     low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
     margin = 0.04 * (high - low) or 0.5
@@ -51,23 +76,32 @@ def draw_ecdfs(ax: Any, values: np.ndarray, name: Any, comparison: Comparison, s
     low, high, few = low - margin, high + margin, groups.count <= COLOURED_GROUPS
     pair = [] if np.isnan(gap.statistic[0]) else gap.pair[0].tolist()
     location, heights, handles, names, others = float(gap.location[0]), [], [], [], []
-    for code, label in enumerate(comparison.labels):
-        own = np.sort(values[(groups.codes == code) & (values == values)])
-        if own.size == 0:
-            continue
-        distinct, counts = np.unique(own, return_counts=True)
+
+    def draw(distinct: np.ndarray, shares: np.ndarray, **style: Any) -> Any:
         x = np.r_[low - margin, np.clip(distinct, low - margin, high + margin), high + margin]
+        return ax.step(x, shares, where="post", **style)[0]
+
+    for code, label in enumerate(comparison.labels):
+        if (own := values[groups.codes == code]).size == 0:
+            continue
         style = {"color": "0.8", "linewidth": 0.7, "zorder": 1}
         if few or code in pair:
             style = {"color": f"C{code if few else pair.index(code)}", "linewidth": 2 if code in pair else 1.1}
-        (line,) = ax.step(x, np.r_[0, counts.cumsum() / own.size, 1], where="post", **style)
+        weights, size = None, f"{own.size:,}"
+        if subjects is not None:
+            _, units, counts = np.unique(subjects[groups.codes == code], return_inverse=True, return_counts=True)
+            weights, size = 1 / counts[units], f"{counts.size:,} subject{'s' if counts.size > 1 else ''}"
+            for unit in range(min(counts.size, DRAWN_SUBJECTS) if few or code in pair else 0):
+                draw(*_ecdf(own[units == unit]), color=style["color"], linewidth=0.6, alpha=0.45, zorder=1.5)
+        distinct, shares = _ecdf(own, weights)
+        line = draw(distinct, shares, **style)
         if few or code in pair:
             handles.append(line)
-            names.append(f"{short(label)} ({own.size:,})")
+            names.append(f"{short(label)} ({size})")
         else:
             others.append(line)
         if code in pair:
-            heights.append(np.searchsorted(own, location, "right") / own.size)
+            heights.append(shares[np.searchsorted(distinct, location, "right")])
     if others:
         handles.append(others[0])
         names.append(f"{len(others):,} other groups")

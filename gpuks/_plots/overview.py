@@ -1,10 +1,11 @@
-"""All of a result's features at once: their ranking, and the histogram of their p-values."""
+"""All of a result's features at once: their ranking or their gains, and the histogram of their p-values."""
 
 from typing import Any
 
 import numpy as np
 
 from gpuks._calls.ks_test import KSResult
+from gpuks._calls.screen_iterative import IterativeResult
 from gpuks._plots.axes import PLAIN, add_legend, short
 
 NAMED_FEATURES = 40
@@ -50,6 +51,18 @@ def draw_ranking(ax: Any, result: KSResult, top: int | None) -> None:
     ax.set_title(
         f"{selected.size:,} of {total:,} features kept" if hasattr(result, "selected") else f"{total:,} features"
     )
+
+
+def draw_gains(ax: Any, result: IterativeResult, top: int | None) -> None:
+    gains = result.scores[:top]
+    steps = np.arange(1, gains.size + 1)
+    ax.barh(steps, gains, color=KEPT)
+    if gains.size <= NAMED_FEATURES:
+        ax.set_yticks(
+            steps, [short(name) for name in result.feature_names[result.selected[:top]]], fontsize="small", **PLAIN
+        )
+    title = f"{result.selected.size:,} of {result.feature_names.size:,} features, by step"
+    ax.set(xlabel="gain: fall in log loss", ylim=(gains.size + 0.7, 0.3), title=title)
 
 
 def count_pvalues(result: Any, bins: int) -> tuple[np.ndarray, int]:

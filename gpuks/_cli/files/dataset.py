@@ -16,6 +16,8 @@ class Request:
     label_column: str | None = None
     # More columns with a value for each sample, taken from wherever the labels are.
     further_columns: tuple[str, ...] = ()
+    # Whether the labels are the numbers of a continuous target.
+    continuous: bool = False
     features_in_rows: bool = False
     id_column: str | None = None
     # Names, numbers or patterns.

@@ -35,7 +35,7 @@ def _sheet_columns(sheet: Sheet, samples: list[str] | None, shape: Any, request:
     else:
         matching.refuse_unrelated(candidates, sheet, source)
         columns, how = matching.by_position(sheet, source, shape, request.features_in_rows), "position"
-    return list(map(matching.typed_labels, columns)), f"Labels: {sheet.description}, matched by {how}."
+    return matching.typed_columns(columns, request), f"Labels: {sheet.description}, matched by {how}."
 
 
 def dataset_from_matrix(content: Annotated, request: Request) -> Dataset:

@@ -170,14 +170,16 @@ def dataset_from_table(request: Request) -> Dataset:
     else:
         found = _own_labels(table, request, features_in_rows)
 
-    layout, (labels, *further) = found.layout, map(matching.typed_labels, found.columns)
-    if None in labels and not request.allow_missing:
-        place = labels.index(None)
-        where = f"sample {found.samples[place]!r}" if found.samples else f"sample {place + 1}"
-        line = "" if found.features_in_rows else f", {table.unit} {table.lines[layout.rows[place]]}"
-        raise ValueError(
-            f"{table.source}{line}: the label of {where} is missing; pass --nan-policy omit to drop such samples"
-        )
+    layout, (labels, *further) = found.layout, matching.typed_columns(found.columns, request)
+    roles_of_columns = ["target" if request.continuous else "label", *map(repr, request.further_columns)]
+    for role, column in zip(roles_of_columns, [labels, *further], strict=True):
+        if None in column and not request.allow_missing:
+            place = column.index(None)
+            where = f"sample {found.samples[place]!r}" if found.samples else f"sample {place + 1}"
+            line = "" if found.features_in_rows else f", {table.unit} {table.lines[layout.rows[place]]}"
+            raise ValueError(
+                f"{table.source}{line}: the {role} of {where} is missing; pass --nan-policy omit to drop such samples"
+            )
     values, names, way = layout.values(), layout.header, "samples in rows"
     if not found.features_in_rows:
         layout.warn_of_row_numbers(values)

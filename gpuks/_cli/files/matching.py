@@ -6,7 +6,10 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from gpuks._cli.files.cells import MISSING_LABELS
+import numpy as np
+
+from gpuks._cli.files.cells import MISSING_LABELS, WORD, find_decimal_mark, parse_cells
+from gpuks._cli.files.dataset import Request
 from gpuks._cli.files.sheets import Sheet
 from gpuks._cli.files.table import listed
 
@@ -145,3 +148,20 @@ def typed_labels(texts: list[str]) -> list[Any]:
     elif not warn_of_alike(distinct, _number, "how the number is written"):
         value_of = {text: _number(text) for text in distinct}
     return [value_of.get(text) for text in texts]
+
+
+def _target_values(texts: list[str], decimal: str | None, source: str) -> list[Any]:
+    def locate(row: int, _: int = 0) -> str:
+        return f"{source}, the target of sample {row + 1}"
+
+    numbers = parse_cells(texts, decimal or find_decimal_mark(texts, False, locate))
+    for row in np.flatnonzero(numbers.kinds >= WORD)[:1].tolist():
+        raise ValueError(f"{locate(row)}: {texts[row]!r} is not a number; if these are groups, leave out --continuous")
+    return [value if value == value else None for value in numbers.values.tolist()]
+
+
+def typed_columns(columns: list[list[str]], request: Request) -> list[list[Any]]:
+    """The labels or the target, and then the further columns."""
+    if not request.continuous:
+        return list(map(typed_labels, columns))
+    return [_target_values(columns[0], request.reading.decimal, str(request.labels or request.data))]

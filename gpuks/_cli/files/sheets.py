@@ -33,10 +33,14 @@ class Sheet:
         return len(self.columns[0])
 
 
-def _read_cls(path: Path, encoding: str | None) -> Sheet:
+def _read_cls(path: Path, encoding: str | None, continuous: bool) -> Sheet:
     lines = [line.strip() for line in read_text(path, encoding)[0].splitlines() if line.strip()]
     if lines and lines[0].lower().startswith("#numeric"):
-        raise ValueError(f"{path} holds a continuous target; groups are needed")
+        if not continuous:
+            raise ValueError(f"{path} holds a continuous target; groups are needed, or screen --continuous")
+        if sum(line.startswith("#") for line in lines) != 2:
+            raise ValueError(f"{path} must hold one target: a line with # and its name, and then its values")
+        return Sheet(str(path), [" ".join(lines[2:]).split()], f"{path} (CLS)")
     counts = lines[0].split() if lines else []
     if len(lines) < 2 or len(counts) != 3 or not all(count.isdigit() for count in counts):
         raise ValueError(f"{path}, line 1: a CLS file starts with its numbers of samples and classes, and a 1")
@@ -120,9 +124,11 @@ def read_sheet(path: Path, request: Request, known_names: list[set[str]]) -> She
     """`known_names` are sets of names in the data, which help to tell whether the sheet has a header."""
     kind, reading, label_column = find_format(path), request.sheet_reading, request.label_column
     if kind == "npy" or ".cls" in (suffix.lower() for suffix in path.suffixes):
-        if label_column is not None or request.further_columns:
+        if request.further_columns:
+            raise ValueError(f"{path} has no named columns; strata and subjects need a sample sheet with the labels")
+        if label_column is not None:
             raise ValueError(f"{path} has no named columns; leave out --label-column")
-        return _read_npy(path) if kind == "npy" else _read_cls(path, reading.encoding)
+        return _read_npy(path) if kind == "npy" else _read_cls(path, reading.encoding, request.continuous)
     if kind not in TABLES:
         raise ValueError(f"{path} is not a table; labels in it are used by passing it as the data, with --label-column")
     table = read_table(path, reading, label_column)
