@@ -4,7 +4,7 @@ import argparse
 import os
 import warnings
 
-from bench import groups, levels, looseness, memory, speed, startup
+from bench import designs, groups, levels, looseness, memory, speed, startup, targets
 from bench.report import LONG_CALL, describe_machine, replace_section
 
 SECTIONS = {
@@ -13,6 +13,9 @@ SECTIONS = {
     "maxt": ("maxT with several groups", groups.maxt_by_groups),
     "markers": ("Markers", groups.markers),
     "scaling": ("Ten times the groups", groups.ten_times_the_groups),
+    "donors": ("Donors", designs.donors),
+    "strata": ("Strata", designs.strata),
+    "continuous": ("A continuous target", targets.continuous),
     "long": ("Long columns", speed.long_columns),
     "awkward": ("Awkward inputs", speed.awkward_inputs),
     "threads": ("Threads and the bootstrap", speed.threads_and_bootstrap),
@@ -20,8 +23,10 @@ SECTIONS = {
     "startup": ("Starting up", startup.starting),
     "bound": ("Looseness of the bound", looseness.looseness),
     "levels": ("The level at the default seed", levels.level_sweep),
+    "design-levels": ("Levels under designs", levels.design_levels),
+    "design-bounds": ("Looseness under strata and for a continuous target", looseness.beyond_groups),
 }
-UNTIMED = {"bound", "levels"}
+UNTIMED = {"bound", "levels", "design-levels", "design-bounds"}
 
 
 def main():

@@ -16,7 +16,7 @@ GROUP_COUNTS, SCALED_COLUMNS = (200, 2000), 100
 HEADER = ["Workload", "gpuks", "Peer", "Peer's time", "Ratio"]
 
 
-def _annotated(X, labels):
+def annotated(X, labels):
     import anndata
     import pandas as pd
 
@@ -25,7 +25,7 @@ def _annotated(X, labels):
     return adata
 
 
-def _few_columns(X):
+def few_columns(X):
     """Enough of every kind to compile and warm what the whole needs."""
     return X[:, :: max(X.shape[1] // 20, 9)].copy()
 
@@ -39,8 +39,8 @@ def _made(workload):
 def _illico(workload, reference, repeats):
     X, labels = _made(workload)
     name = None if reference is None else str(reference)
-    peers.illico_wilcoxon(_annotated(_few_columns(X), labels), name)
-    return median_time(repeats, peers.illico_wilcoxon, _annotated(X, labels), name)[0]
+    peers.illico_wilcoxon(annotated(few_columns(X), labels), name)
+    return median_time(repeats, peers.illico_wilcoxon, annotated(X, labels), name)[0]
 
 
 def _row(workload, own, peer, theirs):
@@ -55,7 +55,7 @@ def several_groups(repeats):
     rows, chosen = [], [workloads.cells, workloads.atlas, workloads.proteins, workloads.cytometry]
     for workload in chosen:
         (X, labels), options = _made(workload), {"nan_policy": "omit"} if workload is workloads.proteins else {}
-        gpuks.screen(_few_columns(X), labels, backend="cpu", n_permutations=999, **options)
+        gpuks.screen(few_columns(X), labels, backend="cpu", n_permutations=999, **options)
         own, result = median_time(repeats, gpuks.screen, X, labels, backend="cpu", **options)
         checks.check_test(result, X, labels, **options)
         if isinstance(X, np.ndarray):
@@ -74,7 +74,7 @@ def maxt_by_groups(repeats):
     (X, labels), n_permutations, times = workloads.clusters(0), 4999, []
     options = {"correction": "maxt", "backend": "cpu"}
     for own in (labels % 2, labels):
-        gpuks.screen(_few_columns(X), own, n_permutations=999, **options)
+        gpuks.screen(few_columns(X), own, n_permutations=999, **options)
         time, result = median_time(repeats, gpuks.screen, X, own, n_permutations=n_permutations, **options)
         checks.check_maxt(result, X, own, n_permutations)
         times.append(time)
@@ -99,7 +99,7 @@ def markers(repeats):
     rows, chosen = [], [workloads.cells, workloads.atlas, workloads.subtypes, workloads.perturbations]
     for workload in chosen:
         (X, labels), reference = _made(workload), 0 if workload is workloads.perturbations else None
-        adata, few = _annotated(X, labels), _annotated(_few_columns(X), labels)
+        adata, few = annotated(X, labels), annotated(few_columns(X), labels)
         options = {"reference": "rest" if reference is None else str(reference), "backend": "cpu"}
         gpuks.rank_genes_groups(few, "group", **options)
         own = median_time(repeats, gpuks.rank_genes_groups, adata, "group", **options)[0]
@@ -131,7 +131,7 @@ def ten_times_the_groups(repeats):
     for n_groups in GROUP_COUNTS:
         X, labels = workloads.perturbations(0, n_groups, SCALED_COLUMNS, spread=0)
         options = {"reference": 0, "backend": "cpu"}
-        gpuks.markers(_few_columns(X), labels, **options)
+        gpuks.markers(few_columns(X), labels, **options)
         time, result = median_time(repeats, gpuks.markers, X, labels, **options)
 
         def line_of(group, result=result):

@@ -1,10 +1,14 @@
 """How often pure noise gives a false keep at the default seed, whose permutations every study of a design shares."""
 
+import warnings
+from unittest import mock
+
 import numpy as np
 from scipy import stats
 
 import gpuks
 from bench.report import table
+from gpuks._design import Design
 
 LEVEL = 0.05
 DESIGNS, STUDIES, COLUMNS = 100, 200, (20, 500)
@@ -57,4 +61,96 @@ def level_sweep(repeats):
         f"The share of studies of pure noise in which anything is kept at level {LEVEL}, with default options and the "
         f"default seed, over {DESIGNS} designs of three to six groups. If every design were exactly at the level, the "
         f"worst would stay within the last column 99 times in 100.\n\n{table(header, rows)}"
+    )
+
+
+def _units(rng, stratum_subject_group, sizes):
+    """Rows of these units. Sizes that are a range are drawn anew."""
+    count = len(stratum_subject_group)
+    sizes = rng.integers(sizes.start, sizes.stop, count) if isinstance(sizes, range) else np.resize(sizes, count)
+    return np.repeat(stratum_subject_group, sizes, axis=0).T
+
+
+def _unpaired(*counts, stratum=0, first=0):
+    return [(stratum, first + i, group) for i, group in enumerate(np.repeat(np.arange(len(counts)), counts))]
+
+
+def _paired(count, groups=(0, 1), first=0):
+    return [(0, first + subject, group) for subject in range(count) for group in groups]
+
+
+def _batches(*blocks):
+    return [unit for stratum, counts in enumerate(blocks) for unit in _unpaired(*counts, stratum=stratum)]
+
+
+_LACKING = _batches((20, 4, 0), (3, 25, 6), (0, 0, 15), (10, 0, 2))
+_MIXED = (
+    _paired(4)
+    + _paired(3, (1, 2), 4)
+    + _unpaired(2, 3, 2, stratum=1, first=7)
+    + _unpaired(3, 1, 0, stratum=2, first=14)
+)
+# Each has its units, their rows, the options that it needs, and each group's share of missing cells.
+NULL_DESIGNS = {
+    "5 donors against 12, of 2 to 59 cells": (_unpaired(5, 12), range(2, 60), ["subjects"], None),
+    "12 pairs, of 2 to 59 cells": (_paired(12), range(2, 60), ["subjects"], None),
+    "Three groups, paired and unpaired, in strata": (_MIXED, range(2, 30), ["strata", "subjects"], None),
+    "Unequal batches that lack groups": (_LACKING, 1, ["strata"], None),
+    "The same, with 60%, 10% and 0% missing": (_LACKING, 1, ["strata"], (0.6, 0.1, 0)),
+    "10 pairs of 5 cells against 150": (_paired(10), [5, 150], ["subjects"], None),
+    "6 donors of 6 cells against 16 of 60": (_unpaired(6, 16), [6] * 6 + [60] * 16, ["subjects"], None),
+}
+
+
+def null_study(name, seed, columns, subject_spread=0.5):
+    """Noise with effects of strata and subjects. Its columns are in turn normal, counts and rare counts."""
+    rng, (units, sizes, options, missing) = np.random.default_rng(seed), NULL_DESIGNS[name]
+    strata, subjects, labels = _units(rng, units, sizes)
+    logs = rng.normal(size=(strata.max() + 1, columns))[strata]
+    if "subjects" in options:
+        logs += rng.normal(0, subject_spread, (subjects.max() + 1, columns))[subjects]
+        logs += rng.normal(0, subject_spread, (subjects.max() + 1, labels.max() + 1, columns))[subjects, labels]
+    X = logs + rng.normal(size=logs.shape)
+    X[:, 1::3], X[:, 2::3] = rng.poisson(np.exp(logs[:, 1::3])), rng.poisson(0.02 * np.exp(logs[:, 2::3]))
+    if missing:
+        X[rng.random(X.shape) < np.take(missing, labels)[:, None]] = np.nan
+    design = {option: {"strata": strata, "subjects": subjects}[option] for option in options}
+    return X, labels, {**design, "nan_policy": "omit"}
+
+
+def null_shares(name, studies, columns, n_permutations, subject_spread=0.5):
+    """The p-values, and the number of studies in which maxT keeps anything."""
+    pvalues, errors = [], 0
+    for seed in range(studies):
+        X, labels, options = null_study(name, seed, columns, subject_spread)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            result = gpuks.screen(
+                X, labels, **options, correction="maxt", n_permutations=n_permutations, random_state=seed
+            )
+        pvalues.append(result.pvalue)
+        errors += result.selected.size > 0
+    return np.array(pvalues), errors
+
+
+def design_levels(repeats):
+    def row(title, name, subject_spread):
+        pvalue, errors = null_shares(name, 400, 30, 1999, subject_spread)
+        shares = [(pvalue[:, kind::3] <= LEVEL).mean() for kind in range(3)] + [
+            (pvalue <= LEVEL / 10).mean(),
+            errors / 400,
+        ]
+        return [title, *(f"{share:.1%}" for share in shares)]
+
+    names, rows = list(NULL_DESIGNS), []
+    for name in names[:-2]:
+        rows.append(row(name, name, 0.5))
+    for name in names[-2:]:
+        rows += [row(f"{name}, donors alike", name, 0), row("The same, donors differing", name, 0.5)]
+        with mock.patch.object(Design, "is_lopsided", False):
+            rows.append(row("Donors alike, if units alone were permuted", name, 0))
+    header = ["Design", "Normal", "Counts", "Rare counts", "All, at 0.005", "maxT keeps any"]
+    return (
+        f"The share of p-values at or under {LEVEL} in 400 studies of 30 columns of noise, with 1,999 permutations. "
+        "Strata, subjects and units each shift the mean, or its logarithm. A share of 5% has a standard error of 0.3%, "
+        f"and in the last column 1.1%.\n\n{table(header, rows)}"
     )

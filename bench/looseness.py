@@ -56,3 +56,41 @@ def looseness(repeats):
     caption = "The bound over the exact value: median / 95th percentile, where there are ten tests or more."
     remark = f"Below 1e-3, the largest ratio in the last {len(tied)} rows is {max(worst):.2f}."
     return f"{caption}\n\n{table(header, rows + tied)}\n\n{remark}"
+
+
+def _over_counted(call, X, target, **design):
+    """The bound over the p-value of many permutations, where that rests on ten exceedances or more."""
+    bound = call(X, target, **design, method="bound").pvalue
+    near = np.flatnonzero(bound > 1e-4)
+    counted = call(X[:, near], target, **design, method="permutation", n_permutations=999_999).pvalue
+    factor = (bound[near] / counted)[(counted > 1e-5) & (counted < 1e-3)]
+    return f"{np.median(factor):,.0f} / {factor.max():,.0f}"
+
+
+def beyond_groups(repeats):
+    rng, rows = np.random.default_rng(0), []
+
+    def kinds(effects, shifts=0):
+        rare = rng.random(effects.shape) * (rng.random(effects.shape) < 0.1 * np.exp(shifts + 3 * effects))
+        return [rng.normal(size=effects.shape) + shifts + effects, rng.poisson(np.exp(shifts + effects)), rare]
+
+    for name, n, n_strata, n_groups in [
+        ("30 pairs", 60, 30, 2),
+        ("600 rows in 4 strata", 600, 4, 2),
+        ("600 rows in 50 strata, 3 groups", 600, 50, 3),
+    ]:
+        strata, labels = np.arange(n) * n_strata // n, np.arange(n) % n_groups
+        effects = np.outer(labels == 0, np.linspace(1, 5, 100)) * np.sqrt(2 * n_groups / n)
+        columns = kinds(effects, rng.normal(0, 0.5, (n_strata, 1))[strata])
+        rows.append([name, *(_over_counted(gpuks.ks_test, X, labels, strata=strata) for X in columns)])
+    for n in (100, 600):
+        y = rng.uniform(-1, 1, n)
+        columns = kinds(np.outer(y, np.linspace(2, 10, 100)) / np.sqrt(n))
+        rows.append(
+            [f"A continuous target, {n} rows", *(_over_counted(gpuks.screen_continuous, X, y) for X in columns)]
+        )
+    caption = (
+        "The bound over the p-value of 999,999 permutations, where that lies between 1e-5 and 1e-3: median / largest. "
+        "A bound counts as at most 1."
+    )
+    return f"{caption}\n\n{table(['Design', 'Normal', 'Counts', 'Mostly zero'], rows)}"

@@ -42,6 +42,13 @@ def scanpy_wilcoxon(adata):
     scanpy.tl.rank_genes_groups(adata, "group", method="wilcoxon", key_added="wilcoxon")
 
 
+def scanpy_pvalues(adata, group):
+    """In the order of the columns."""
+    scanpy_wilcoxon(adata)
+    stored = adata.uns["wilcoxon"]
+    return stored["pvals"][group][stored["names"][group].astype(int).argsort()]
+
+
 def illico_wilcoxon(adata, reference=None):
     import illico
 

@@ -41,7 +41,7 @@ def table(header, rows):
 
 
 def describe_workloads(workloads):
-    return "\n".join(f"- `{own.__name__}`: {own.__doc__}." for own in dict.fromkeys(workloads))
+    return "\n".join(f"- `{own.__name__}`: {own.__doc__.splitlines()[0]}." for own in dict.fromkeys(workloads))
 
 
 def describe_machine(*packages):

@@ -107,6 +107,23 @@ def perturbations(seed, n_groups=2000, p=200, spread=0.5):
     return _expression(rng, folds * rates, _shuffled_groups(rng, 10_000, *sizes))
 
 
+def cohort(seed, p=2000, change="mean"):
+    """about 100,000 x 2,000, CSR, from 40 donors who differ in every gene; in half, a twentieth of the genes doubles
+
+    It also returns the donors. With a change of "spread", those genes are well expressed, and in each case's cells they
+    lie 80% above or below its mean.
+    """
+    rng, changed = np.random.default_rng(seed), p // 20
+    donors = _shuffled_groups(rng, *(2200 * rng.lognormal(sigma=0.5, size=40)).astype(int))
+    means = rng.lognormal(-3, 1.5, p)
+    if change == "spread":
+        means[:changed] = rng.lognormal(0.5, 0.5, changed)
+    # A donor's cells are of two states, which differ only under a change of spread.
+    rates = np.repeat(means * rng.lognormal(sigma=0.3, size=(40, 1, p)), 2, axis=1)
+    rates[1::2, :, :changed] *= 2 if change == "mean" else 1 + 0.8 * (-1) ** np.add.outer([0, 1], np.arange(changed))
+    return _expression(rng, rates.reshape(80, p), 2 * donors + rng.integers(2, size=donors.size))[0], donors % 2, donors
+
+
 def proteins(seed, p=8000):
     """300 x 8,000 normal, four groups, a sixth of the cells missing, at a rate that differs by column"""
     rng = np.random.default_rng(seed)

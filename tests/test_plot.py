@@ -145,3 +145,25 @@ def test_what_cannot_be_drawn_is_refused_before_a_figure_is_made():
     with pytest.raises(ValueError, match="unknown compare"):
         plot.ecdf(X, LABELS, compare="what")
     assert plt.get_fignums() == []
+
+
+def test_each_subject_is_a_thin_line_under_its_groups_mean():
+    donors = np.repeat(np.arange(6), [20, 4, 6, 5, 5, 20])
+    ax, result = plot.ecdf(X, LABELS, 0, subjects=donors), gpuks.ks_test(X, LABELS, subjects=donors)
+    *curves, gap = ax.lines
+    assert [line.get_linewidth() < 1 for line in curves] == [True, True, True, False] * 2
+    assert legend(ax) == [r"$\nonsense{$ (3 subjects)", "_low (3 subjects)"]
+    x, y = gap.get_data()
+    assert (x[0], abs(y[1] - y[0])) == (result.location[0], pytest.approx(result.statistic[0]))
+    assert y[1] == pytest.approx((X.iloc[:30, 0] <= x[0]).groupby(donors[:30]).mean().mean())
+    gappy = X.mask(np.eye(60, 50, dtype=bool))
+    assert "against the rest" in plot.ecdf(gappy, np.arange(60) % 3, 0, subjects=donors, compare="rest").get_title()
+
+
+def test_a_search_shows_its_gain_by_step():
+    result = gpuks.screen_iterative(X, LABELS, 3)
+    ax = plot.ranking(result)
+    assert [bar.get_width() for bar in ax.patches] == result.scores.tolist()
+    assert ax.get_yticklabels()[0].get_text() == "a$_$b"
+    with pytest.raises(ValueError, match="has no p-values"):
+        plot.pvalues(result)

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from sklearn.datasets import load_breast_cancer
 from sklearn.feature_selection import SelectFdr
+from sklearn.linear_model import LogisticRegression
 from sklearn.utils.estimator_checks import check_estimator
 
 import gpuks
@@ -11,9 +12,18 @@ X, Y = load_breast_cancer(return_X_y=True, as_frame=True)
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("options", [{}, {"top_k": 1}, {"nan_policy": "omit"}])
-def test_every_estimator_check_passes(options):
-    checks = check_estimator(gpuks.KSSelector(**options), on_fail=None)
+@pytest.mark.parametrize(
+    "selector",
+    [
+        *(gpuks.KSSelector(**options) for options in [{}, {"top_k": 1}, {"nan_policy": "omit"}]),
+        gpuks.IterativeKSSelector(),
+        gpuks.IterativeKSSelector(2, LogisticRegression()),
+        gpuks.IterativeKSSelector(1, nan_policy="omit"),
+    ],
+    ids=repr,
+)
+def test_every_estimator_check_passes(selector):
+    checks = check_estimator(selector, on_fail=None)
     assert len(checks) > 40
     assert [check for check in checks if check["status"] not in ("passed", "skipped")] == []
 

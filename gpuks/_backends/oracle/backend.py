@@ -155,7 +155,7 @@ class OracleBlock:
     def order(self, column: int) -> ColumnOrder:
         values = self._column(column)
         rows = np.argsort(values)[: np.count_nonzero(values == values)]
-        return ColumnOrder(rows, np.append(values[rows[1:]] != values[rows[:-1]], True), None)
+        return ColumnOrder(rows, np.append(values[rows[1:]] != values[rows[:-1]], True)[: rows.size], None)
 
 
 class OracleBackend:

@@ -18,7 +18,7 @@ def _gaps(curves: np.ndarray) -> np.ndarray:
 
 
 def weighted_gaps(weights: Weights, orders: list[ColumnOrder]) -> np.ndarray:
-    gaps = [_gaps(_curves(weights, order)).max(axis=0) for order in orders]
+    gaps = [_gaps(_curves(weights, order)).max(axis=0, initial=0) for order in orders]
     return np.array(gaps, np.int64).reshape(len(orders), weights.table.shape[1])
 
 

@@ -1,0 +1,145 @@
+"""One answer under a design, from every backend and kind of storage."""
+
+import anndata
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import gpuks
+from gpuks._backends.choice import choose_backend
+from gpuks._backends.interface import Arrangements, Wanted
+from gpuks._design import SCALE, Design, Sampling, Weights
+from gpuks._groups import Groups
+from tests.data import assert_same_result, awkward_columns, labels_for
+from tests.designs.definition import SMALL
+from tests.emulator.arrays import EmulatedArray
+
+pytestmark = pytest.mark.filterwarnings("ignore:no (column|marker) can", "ignore:.*small beside")
+
+
+def blocks(backend, values):
+    return [choose_backend(name, None, 0, 1 << 28, np.zeros(1, np.uint8)).sort(values) for name in (backend, "numpy")]
+
+
+def some_design(rng, n, n_groups, n_subjects):
+    """Some rows take no part, and about half of the subjects are paired."""
+    subjects = rng.integers(n_subjects or 5, size=n)
+    labels = np.where(subjects % 2 * bool(n_subjects), subjects // 2 % n_groups, labels_for(rng, n, n_groups))
+    labels[rng.random(n) < 0.1] = n_groups
+    return Design.of(
+        Groups(labels.astype(np.uint16), n_groups), Sampling(subjects % 3, subjects if n_subjects else None)
+    )
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csc_array])
+@pytest.mark.parametrize(("n_scans", "n_curves"), [(1, 1), (1, 3), (9, 1), (2, 2)])
+def test_weighted_scans(backend, container, n_scans, n_curves):
+    rng = np.random.default_rng(n_scans)
+    X = awkward_columns(rng, 70, np.float32 if n_curves > 1 else np.float64, missing=True)[:, [0, 4, 6, 7, 8, 9, 10]]
+    weights = Weights.of(
+        rng.integers(20, size=70, dtype=np.int32), rng.integers(-(2**50), 2**50, (20, n_scans, n_curves))
+    )
+    own, oracle, columns = *blocks(backend, container(X)), np.array([6, 0, 1, 2, 3, 4, 5])
+    gaps = oracle.weighted_gaps(weights, columns)
+    np.testing.assert_array_equal(own.weighted_gaps(weights, columns), gaps)
+    for least in [gaps[:, 0], gaps[:, 0] // 2] if n_scans == 1 else []:
+        for found, expected in zip(*(each.locate_gaps(weights, columns, least) for each in (own, oracle)), strict=True):
+            np.testing.assert_array_equal(found, expected)
+    np.testing.assert_equal(own.missing_rows(), oracle.missing_rows())
+
+
+def assert_same_arranged_gaps(backend, X, design, batch):
+    columns, arrangements = np.arange(X.shape[1]), Arrangements(design, 11)
+    everything = Wanted(np.zeros(columns.size, np.int64), np.full(columns.size, 4 * SCALE))
+    gaps = blocks("numpy", X)[0].arranged_gaps(arrangements, columns, batch, everything)
+    middle, upper = np.sort(gaps)[:, [len(batch) // 2, -2]].T.copy()
+    windows = [
+        Wanted(middle - 1, middle),
+        Wanted(upper - 1, upper),
+        Wanted(middle, upper),
+        everything._replace(is_running=True),
+    ]
+    for values in (X, sparse.csc_array(X)):
+        block = blocks(backend, values)[0]
+        for wanted in [everything, *(windows if backend == "cpu" else windows[2:])]:
+            np.testing.assert_array_equal(block.arranged_gaps(arrangements, columns, batch, wanted), wanted.of(gaps))
+
+
+@pytest.mark.parametrize("n_groups", [2, 4])
+@pytest.mark.parametrize("n_subjects", [0, 14])
+def test_arranged_gaps(backend, n_groups, n_subjects):
+    rng = np.random.default_rng(n_groups)
+    assert_same_arranged_gaps(
+        backend, awkward_columns(rng, 80), some_design(rng, 80, n_groups, n_subjects), range(50, 120)
+    )
+
+
+@pytest.mark.parametrize("n_groups", [2, 3])
+@pytest.mark.parametrize(("n", "n_subjects"), [(4000, 10), (700, 0), (1500, 400)], ids=["checkpoints", "rows", "many"])
+def test_every_path_of_the_cpu(n, n_groups, n_subjects):
+    rng = np.random.default_rng(n)
+    design = some_design(rng, n, n_groups, n_subjects)
+    X = awkward_columns(rng, n)
+    X[:, :2] += rng.normal(size=(design.labels.size + 1, 2))[design.unit_of_row]
+    assert_same_arranged_gaps("cpu", X, design, range(7, 100))
+
+
+def test_a_stratum_too_long_for_narrow_urns():
+    rng = np.random.default_rng(0)
+    design = Design.of(Groups(labels_for(rng, 33_000, 2).astype(np.uint16), 2), Sampling(np.zeros(33_000, np.int32)))
+    assert_same_arranged_gaps("cpu", rng.poisson(0.1, (33_000, 1)).astype(float), design, range(5))
+
+
+def calls(labels, **design):
+    few = {**design, "n_permutations": 150}
+    return [
+        lambda X, **more: gpuks.screen(X, labels, **few, correction="maxt", **more),
+        lambda X, **more: gpuks.screen(X, labels, **few, compare="rest", **more),
+        lambda X, **more: gpuks.markers(X, labels, **few, reference=1, **more),
+        lambda X, **more: gpuks.stability(X, labels, **few, n_bootstraps=3, correction="none", alpha=0.3, **more),
+    ]
+
+
+@pytest.mark.parametrize("name", ["strata that lack a group", "mixed"])
+def test_every_call_agrees_with_the_oracle(backend, name):
+    labels, design = SMALL[name]
+    X = awkward_columns(np.random.default_rng(0), labels.size, missing="subjects" not in design)[:, [0, 4, 8, 9]]
+    for call in calls(labels, **design, nan_policy="omit"):
+        assert_same_result(call(sparse.csr_array(X), backend=backend), call(X, backend="numpy"))
+
+
+def test_the_bound_of_data_on_a_device(emulator):
+    labels, strata = np.arange(90) % 2, np.arange(90) % 3
+    X = np.random.default_rng(0).poisson(np.outer(1 + 3 * labels, [0.3, 1])).astype(np.float32)
+    options = {"strata": strata, "n_permutations": 63}
+    with emulator() as driver:
+        found = [
+            gpuks.ks_test(own, labels, **options, backend="cuda")
+            for own in (EmulatedArray(driver, X), sparse.csc_array(X))
+        ]
+    assert {"draw_labels", "arranged_gaps", "weighted_gaps", "locate_gaps"} <= {
+        launch.name for launch in driver.launches
+    }
+    for result in found:
+        assert_same_result(result, gpuks.ks_test(X, labels, **options, backend="numpy"))
+        assert set(result.method) == {"bound"}
+
+
+@pytest.mark.parametrize("option", ["strata", "subjects"])
+def test_storage_and_budget_change_nothing(option, tmp_path):
+    rng = np.random.default_rng(0)
+    labels, blocks = np.arange(120) % 3, rng.integers(8, size=120)
+    X = np.hstack([awkward_columns(rng, 120), rng.normal(size=(120, 14)) + np.outer(labels, np.linspace(0, 2, 14))])
+    X.flags.writeable = False
+    np.save(tmp_path / "X.npy", X)
+    obs = pd.DataFrame({"block": blocks.astype(str)}, np.arange(120).astype(str))
+    anndata.AnnData(sparse.csr_matrix(X), obs).write_h5ad(tmp_path / "X.h5ad")
+    for call, by_name in zip(calls(labels, **{option: blocks}), calls(labels, **{option: "block"}), strict=True):
+        expected = call(X)
+        assert_same_result(call(da.from_array(X, (50, 7)), max_memory=60_000), expected)
+        assert_same_result(call(np.load(tmp_path / "X.npy", mmap_mode="r"), max_memory=20_000, n_jobs=1), expected)
+        backed = anndata.read_h5ad(tmp_path / "X.h5ad", backed="r")
+        assert_same_result(by_name(backed, max_memory=40_000), expected, ignore=["feature_names"])
+        backed.file.close()
