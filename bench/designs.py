@@ -72,7 +72,7 @@ def strata(repeats):
     rows, chosen = [], [workloads.paper, workloads.clusters, workloads.cells, workloads.cells, workloads.proteins]
     for workload, call in zip(chosen, [gpuks.screen] * 3 + [gpuks.markers, gpuks.screen], strict=True):
         (X, labels), options = workload(0), {"backend": "cpu", "nan_policy": "omit"}
-        batches, times = np.random.default_rng(0).integers(8, size=labels.size), []
+        batches, times = np.random.default_rng(8).integers(8, size=labels.size), []
         for design in ({}, {"strata": batches}):
             call(few_columns(X), labels, **design, **options)
             time, result = median_time(repeats, call, X, labels, **design, **options)

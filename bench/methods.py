@@ -28,9 +28,8 @@ def pbmc(folder):
     adata = anndata.read_h5ad(folder / "pbmc/pbmc4k.h5ad")
     counts = adata.X.tocsr()
     often = np.sort(np.argsort(-counts.getnnz(axis=0), kind="stable")[:3000])
-    return np.log1p(1e4 * counts[:, often].toarray() / np.asarray(counts.sum(axis=1))), adata.obs["cluster"].to_numpy(
-        str
-    )
+    logs = np.log1p(1e4 * counts[:, often].toarray() / np.asarray(counts.sum(axis=1)))
+    return logs, adata.obs["cluster"].to_numpy(str)
 
 
 def khan(folder):
@@ -94,13 +93,12 @@ TARGETS = {
 
 
 def panel_scores(select, X, labels, repeats):
-    """For each fold, the MCC of a logistic regression on the panel that it chose, and the seconds that choosing took."""
+    """For each fold, the MCC of a logistic regression on its panel, and the seconds that choosing took."""
     folds, found = model_selection.RepeatedStratifiedKFold(n_splits=3, n_repeats=repeats, random_state=0), []
     for train, test in folds.split(X, labels):
         time, panel = timed(select, X[train], labels[train])
-        model = make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000)).fit(
-            X[train][:, panel], labels[train]
-        )
+        model = make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000))
+        model.fit(X[train][:, panel], labels[train])
         found.append((metrics.matthews_corrcoef(labels[test], model.predict(X[test][:, panel])), time))
     return np.array(found).T
 

@@ -52,10 +52,12 @@ def test_shell_examples(command, tmp_path, monkeypatch, capsys):
         np.random.default_rng(0).poisson(20 + np.outer(sex == "Male", np.arange(9) * 5)), sex.index
     ).add_prefix("gene")
     counts.T.to_csv("counts.csv")
-    sex.to_frame("sex").to_csv("samples.csv")
+    sex.to_frame("sex").assign(batch=np.arange(20) // 10, age=np.arange(20) * 1.5).to_csv("samples.csv")
     counts.assign(group=sex).to_csv("data.csv")
     counts.assign(group=sex).to_excel("data.xlsx")
-    anndata.AnnData(counts, sex.to_frame("cell_type")).write_h5ad("cells.h5ad")
+    anndata.AnnData(counts, sex.to_frame("cell_type").assign(disease=sex, donor=np.arange(20) % 10)).write_h5ad(
+        "cells.h5ad"
+    )
     assert main(shlex.split(command)[1:]) == 0
     assert "Kept" in "".join(capsys.readouterr())
 

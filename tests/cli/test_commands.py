@@ -47,7 +47,8 @@ def test_help_has_every_option_and_examples(run, command):
     text = run(f"{command} --help").out
     assert f"  gpuks {command} " in text
     for name in [*inspect.signature(getattr(gpuks, command)).parameters][1:]:
-        assert f"--{name.replace('_', '-')}" in text
+        flag = {"strata": "strata_column", "subjects": "subject_column"}.get(name, name)
+        assert f"--{flag.replace('_', '-')}" in text
 
 
 def test_markers(run):
