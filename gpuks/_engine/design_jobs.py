@@ -28,7 +28,8 @@ class DesignWork:
     testing: Calibration | None
 
     calibration = None
-    cell_bytes = 16
+    # A cell's unit and block, and its share of the checkpoints or segments.
+    cell_bytes = 32
 
     @property
     def test_sizes(self) -> np.ndarray:

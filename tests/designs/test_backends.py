@@ -9,6 +9,7 @@ from scipy import sparse
 
 import gpuks
 from gpuks._backends.choice import choose_backend
+from gpuks._backends.cpu.row_segments import RowSegments
 from gpuks._backends.interface import Arrangements, Wanted
 from gpuks._design import SCALE, Design, Sampling, Weights
 from gpuks._groups import Groups
@@ -77,13 +78,29 @@ def test_arranged_gaps(backend, n_groups, n_subjects):
 
 
 @pytest.mark.parametrize("n_groups", [2, 3])
-@pytest.mark.parametrize(("n", "n_subjects"), [(4000, 10), (700, 0), (1500, 400)], ids=["checkpoints", "rows", "many"])
+@pytest.mark.parametrize(
+    ("n", "n_subjects"), [(4000, 10), (700, 0), (1500, 400), (2500, 0)], ids=["checkpoints", "rows", "many", "segments"]
+)
 def test_every_path_of_the_cpu(n, n_groups, n_subjects):
     rng = np.random.default_rng(n)
     design = some_design(rng, n, n_groups, n_subjects)
     X = awkward_columns(rng, n)
     X[:, :2] += rng.normal(size=(design.labels.size + 1, 2))[design.unit_of_row]
     assert_same_arranged_gaps("cpu", X, design, range(7, 100))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_segments_where_groups_follow_the_strata(seed):
+    """Centres then differ most between curves. Runs are longer and shorter than a segment, and some gaps tie."""
+    rng = np.random.default_rng(seed)
+    n_groups, strata = [2, 3, 9, 20][seed % 4], np.arange(1400) % 5
+    shares = (0.1 / n_groups + 0.9 * rng.dirichlet(np.full(n_groups, 0.4), 5)).cumsum(axis=1)
+    labels = (rng.random(1400)[:, None] > shares[strata]).sum(axis=1) if seed < 6 else np.arange(1400) % n_groups
+    design = Design.of(Groups(labels.astype(np.uint16), n_groups), Sampling(strata))
+    assert RowSegments.suits(design)
+    shifted = rng.normal(size=(1400, 1)) + strata[:, None] - 2
+    X = np.hstack([shifted, *((shifted * steps).round() for steps in (0.3, 2, 30)), shifted * (np.abs(shifted) > 2)])
+    assert_same_arranged_gaps("cpu", X, design, range(60, 130))
 
 
 def test_a_stratum_too_long_for_narrow_urns():

@@ -1,7 +1,8 @@
 """The gaps of sorted columns under arrangements of a design's labels, with 64 arrangements in the lanes.
 
 With few units, each one's steps in all lanes stay in cache: a row costs one addition, and a long column's checkpoints
-spare most rows even that. With many, a row reads one cache line of labels, which masks the addition.
+spare most rows even that. With many, a row reads one cache line of labels, which masks the addition. Many units
+of one row each go to `segment_gaps` instead.
 """
 
 from typing import Any, NamedTuple
@@ -14,10 +15,12 @@ from gpuks._backends.cpu.native import wide
 from gpuks._backends.cpu.native.jit import kernel, subroutine
 from gpuks._backends.cpu.native.vectors import aligned_empty, is_set, load, maximum, minimum
 from gpuks._backends.cpu.native.wide import LANES, add_where_equal
-from gpuks._backends.cpu.order import ROW_MASK, RUN_END
+from gpuks._backends.cpu.order import ROW_MASK, RUN_END, Order
+from gpuks._backends.cpu.row_segments import RowSegments
+from gpuks._backends.cpu.segment_gaps import segment_gaps
 from gpuks._backends.cpu.unit_walks import Checkpoints, UnitWalks, Walks
 from gpuks._backends.interface import Arrangements, Wanted
-from gpuks._design import Steps
+from gpuks._design import Design, Steps
 
 # A row costs about this many times more in all lanes than in one.
 VECTOR_COST = 5
@@ -146,7 +149,7 @@ def scan_walks(
             return
 
 
-def arranged_gaps(
+def _unit_gaps(
     own: UnitWalks, places: np.ndarray, arrangements: Arrangements, batch: range, wanted: Wanted, stop: np.ndarray
 ) -> np.ndarray:
     design, most = arrangements.design, np.diff(own.checkpoints.edges[::2]).max()
@@ -166,3 +169,22 @@ def arranged_gaps(
             raise KeyboardInterrupt
         out[:, vector * LANES : (vector + 1) * LANES] = found[:, : len(batch) - vector * LANES]
     return out
+
+
+class ArrangedColumns:
+    """Some columns of a block under one design. Later rounds ask for some of the first one's, so they are kept."""
+
+    def __init__(self, order: Order, design: Design, columns: np.ndarray) -> None:
+        self._design, self._places = design, np.full(order.ends.size, -1)
+        self._places[columns] = np.arange(columns.size)
+        self._own = (RowSegments if RowSegments.suits(design) else UnitWalks)(order, design, columns)
+
+    def has(self, design: Design, columns: np.ndarray) -> bool:
+        return design is self._design and bool((self._places[columns] >= 0).all())
+
+    def arranged_gaps(
+        self, arrangements: Arrangements, columns: np.ndarray, batch: range, wanted: Wanted, stop: np.ndarray
+    ) -> np.ndarray:
+        if isinstance(self._own, RowSegments):
+            return segment_gaps(self._own, self._places[columns], arrangements, batch, wanted, stop)
+        return _unit_gaps(self._own, self._places[columns], arrangements, batch, wanted, stop)

@@ -8,7 +8,7 @@ import numpy as np
 from gpuks._backends.cpu import precompile
 from gpuks._backends.cpu import replicate_statistics as replicate_kernels
 from gpuks._backends.cpu import successive_maxima as maxima
-from gpuks._backends.cpu.arranged_gaps import arranged_gaps
+from gpuks._backends.cpu.arranged_gaps import ArrangedColumns
 from gpuks._backends.cpu.contrast_statistics import Leads, Sides, Tracks, contrast_statistics
 from gpuks._backends.cpu.contrast_ties import Values, contrast_ties
 from gpuks._backends.cpu.exceedances import exceedances
@@ -30,7 +30,6 @@ from gpuks._backends.cpu.statistic import (
 from gpuks._backends.cpu.tails import bound, lattice, two_groups
 from gpuks._backends.cpu.tails.stratified_bounds import stratified_bounds
 from gpuks._backends.cpu.tie_patterns import tie_patterns
-from gpuks._backends.cpu.unit_walks import UnitWalks
 from gpuks._backends.cpu.weighted_gaps import locate_gaps, weighted_gaps
 from gpuks._backends.fusing import Slices, fuse
 from gpuks._backends.interface import (
@@ -61,7 +60,7 @@ class CpuBlock:
         self._values = values
         self._width = values.shape[1]
         self._positions: np.ndarray | None = None
-        self._walks: UnitWalks | None = None
+        self._arranged: ArrangedColumns | None = None
         if isinstance(values, np.ndarray):
             self._order = sort_dense(values)
         else:
@@ -220,11 +219,10 @@ class CpuBlock:
     def arranged_gaps(
         self, arrangements: Arrangements, columns: np.ndarray, batch: range, wanted: Wanted
     ) -> np.ndarray:
-        """Later rounds ask for some of the first one's columns, whose walks are therefore kept."""
-        if self._walks is None or not self._walks.has(arrangements.design, columns):
-            self._walks = None  # its memory is free before the next is made
-            self._walks = UnitWalks(self._order, arrangements.design, columns)
-        return arranged_gaps(self._walks, self._walks.places[columns], arrangements, batch, wanted, self._backend.stop)
+        if self._arranged is None or not self._arranged.has(arrangements.design, columns):
+            self._arranged = None  # its memory is free before the next is made
+            self._arranged = ArrangedColumns(self._order, arrangements.design, columns)
+        return self._arranged.arranged_gaps(arrangements, columns, batch, wanted, self._backend.stop)
 
     def missing_rows(self) -> dict[int, np.ndarray]:
         entries, starts, ends = self._order[:3]

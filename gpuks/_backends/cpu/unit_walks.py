@@ -108,17 +108,19 @@ def place_checkpoints(walks: Walks, reach: np.ndarray, scratch: np.ndarray, out:
     out.edges[walks.edges.size - 1] = count
 
 
+def walks_of(order: Order, design: Design, columns: np.ndarray) -> Walks:
+    room = np.minimum((order.ends - order.starts[:-1])[columns], design.unit_rows.sum()).sum()
+    walks = Walks(np.empty(room, np.uint32), np.empty(room, np.uint32), np.empty(2 * columns.size + 1, np.int64))
+    list_units(order, columns, design.unit_of_row, design.steps.kinds, walks)
+    return walks
+
+
 class UnitWalks:
     """Of some columns of a block, under one design."""
 
     def __init__(self, order: Order, design: Design, columns: np.ndarray) -> None:
-        self.design, self.places = design, np.full(order.ends.size, -1)
-        self.places[columns] = np.arange(columns.size)
-        room = np.minimum((order.ends - order.starts[:-1])[columns], design.unit_rows.sum()).sum()
-        sides, n_units = 2 * columns.size, design.labels.size
-        self.walks = Walks(np.empty(room, np.uint32), np.empty(room, np.uint32), np.empty(sides + 1, np.int64))
-        list_units(order, columns, design.unit_of_row, design.steps.kinds, self.walks)
-
+        self.walks = walks_of(order, design, columns)
+        room, sides, n_units = self.walks.units.size, 2 * columns.size, design.labels.size
         self.has_few_units = n_units <= FEW_UNITS
         has_checkpoints = self.has_few_units and room >= LONG_ROWS * n_units > 0
         most = room // (SEGMENT_ROWS * n_units) + 4 * (room // (LONG_ROWS * n_units)) if has_checkpoints else 0
@@ -139,6 +141,3 @@ class UnitWalks:
             place_checkpoints(
                 self.walks, reach.max(axis=1)[kinds].astype(float), np.empty((2, n_units)), self.checkpoints
             )
-
-    def has(self, design: Design, columns: np.ndarray) -> bool:
-        return design is self.design and bool((self.places[columns] >= 0).all())

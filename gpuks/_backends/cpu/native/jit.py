@@ -45,10 +45,15 @@ def needs_compiling(dispatcher: Any) -> bool:
     return not dispatcher.signatures and isinstance(dispatcher._cache, KernelCache) and dispatcher._cache.is_empty()
 
 
-def subroutine(function: Callable[..., Any]) -> Any:
+def subroutine(function: Callable[..., Any], **options: bool) -> Any:
     """Compile for use inside kernels only. Leaving out the Python wrapper shortens the first call."""
-    dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
     template = dispatcher.get_call_template
     # Numba would compile it again for every constant that a caller passes, or starts a variable at.
     dispatcher.get_call_template = lambda args, kws: template(tuple(map(numba.types.unliteral, args)), kws)
     return dispatcher
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A subroutine of an inner loop, where a call would copy every field of its bundles of arrays."""
+    return subroutine(function, forceinline=True)

@@ -1,4 +1,4 @@
-"""Vectors of 64 int64 lanes, one for each lane of a vector of bytes. LLVM splits them into registers."""
+"""Vectors of 64 wider lanes, one for each lane of a vector of bytes. LLVM splits them into registers."""
 
 from typing import Any
 
@@ -12,36 +12,53 @@ LANES = VECTOR_BYTES
 
 
 class Wide(Vector):
-    def __init__(self) -> None:
-        super().__init__(types.int64)
-        self.lanes, self.name = LANES, "Wide"
+    def __init__(self, dtype: Any) -> None:
+        super().__init__(dtype)
+        self.lanes, self.name = LANES, f"Wide({dtype})"
 
 
 register_model(Wide)(_VectorModel)
-_WIDE = Wide()
 
 
 @intrinsic
 def zeros(_: Any) -> Any:
-    return _WIDE(), lambda context, *_: ir.Constant(context.get_value_type(_WIDE), None)
+    """Of int64."""
+    vector = Wide(types.int64)
+    return vector(), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
 
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = context.get_value_type(_WIDE).as_pointer()
-        return builder.load(builder.bitcast(_address(context, builder, signature, args), pointer), align=8)
+    vector = Wide(array.dtype)
 
-    return _WIDE(array, types.int64), emit
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = context.get_value_type(vector).as_pointer()
+        return builder.load(builder.bitcast(_address(context, builder, signature, args), pointer), align=1)
+
+    return vector(array, types.int64), emit
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = builder.bitcast(_address(context, builder, signature, args), args[2].type.as_pointer())
-        builder.store(args[2], address, align=8)
+        builder.store(args[2], address, align=1)
 
-    return types.void(array, types.int64, _WIDE), emit
+    return types.void(array, types.int64, Wide(array.dtype)), emit
+
+
+@intrinsic
+def floats(_: Any, vector: Any) -> Any:
+    """A vector of signed bytes, as float32."""
+    wide = Wide(types.float32)
+    return wide(vector), lambda context, builder, _, args: builder.sitofp(args[0], context.get_value_type(wide))
+
+
+@intrinsic
+def narrowed(_: Any, vector: Any, like: Any) -> Any:
+    """Integers, cut to an array's narrower type."""
+    wide = Wide(like.dtype)
+    return wide(vector, like), lambda context, builder, _, args: builder.trunc(args[0], context.get_value_type(wide))
 
 
 @intrinsic
