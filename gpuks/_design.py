@@ -20,9 +20,11 @@ from gpuks._limits import MAX_PERMUTATIONS
 # Weights are integers on this scale, so their sums are the same in any order. A gap is under twice the scale.
 SCALE = 2**60
 # Units are lopsided if one group's have this many times the rows of the others', by this many standard errors.
-# The second ratio holds where the groups of each block have equally many units, which forgives more.
-LOPSIDED_RATIOS = (1.2, 2.5)
+LOPSIDED_RATIO = 1.2
 LOPSIDED_ERRORS = 4.0
+# Where each block's groups have equally many units, up to this ratio harms only the far tail. Small designs have none.
+BALANCED_RATIO = 2.5
+FEW_ARRANGEMENTS = 4096
 
 
 class Weights(NamedTuple):
@@ -186,7 +188,9 @@ class Design:
         explained = slopes**2 * spread
         is_clear = explained * freedom >= LOPSIDED_ERRORS**2 * (logs @ logs - explained)
         is_balanced = (self.composition % self.composition.max(axis=1, keepdims=True) == 0).all()
-        return bool((is_clear & (np.abs(slopes) >= math.log(LOPSIDED_RATIOS[int(is_balanced)]))).any())
+        is_small = self.n_arrangements is not None and self.n_arrangements <= FEW_ARRANGEMENTS
+        ratio = BALANCED_RATIO if is_balanced and is_small else LOPSIDED_RATIO
+        return bool((is_clear & (np.abs(slopes) >= math.log(ratio))).any())
 
     def outline(self) -> "Design":
         """Without what is as long as the rows, for counts of units and arrangements."""

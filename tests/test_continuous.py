@@ -20,12 +20,25 @@ from tests import reference
 from tests.data import assert_same_result, awkward_columns
 
 
+def without_slivers(slices, count):
+    while len(sizes := dict(zip(*np.unique(slices, return_counts=True), strict=True))) > 2:
+        names, sliver = list(sizes), min(sizes, key=sizes.get)
+        if 4 * count * sizes[sliver] >= slices.size:
+            break
+        neighbours = [name for name in names if abs(names.index(name) - names.index(sliver)) == 1]
+        inwards = -1 if np.sum(slices < sliver) < np.sum(slices > sliver) else 1
+        slices = np.where(slices == sliver, min(neighbours[::inwards], key=sizes.get), slices)
+    return slices
+
+
 def slicings(y):
     """A value goes to the slice that holds the middle of its rows, and from an edge towards the median."""
     y = np.asarray(y)
     middles = [Fraction(int(2 * sum(y < value) + sum(y == value)), 2 * y.size) for value in y]
     return [
-        np.array([math.floor(count * own) if 2 * own < 1 else math.ceil(count * own) - 1 for own in middles])
+        without_slivers(
+            np.array([math.floor(count * own) if 2 * own < 1 else math.ceil(count * own) - 1 for own in middles]), count
+        )
         for count in range(3, math.ceil(math.log(y.size)) + 1)
     ]
 
@@ -71,6 +84,14 @@ def test_any_ties_follow_the_definition(rows):
     column, y = np.array(rows).T
     assume(np.ptp(y) > 0)
     np.testing.assert_allclose(statistic(np.tile(column[:, None], 4), y), fused(column, y), rtol=1e-15)
+
+
+def test_a_stray_value_between_two_common_ones_hides_nothing():
+    dose = np.repeat([0, 5, 10], [50, 1, 60])
+    X = np.random.default_rng(0).normal(size=(111, 40)) + np.outer(dose / 5, np.arange(40) < 10)
+    result = gpuks.screen_continuous(X, dose, correction="holm")
+    assert (result.groups.tolist(), result.selected.tolist()) == (["0 to 5", "10"], list(range(10)))
+    np.testing.assert_allclose(result.statistic, [fused(column, dose) for column in X.T], rtol=1e-15)
 
 
 @pytest.mark.parametrize("kind", ["continuous", "tied"])

@@ -188,3 +188,14 @@ def test_refusals(options, message):
 def test_a_useless_included_column_is_named():
     with pytest.raises(ValueError, match="column 'twice' of include is constant, or a copy"):
         gpuks.screen_iterative(WINE.assign(twice=2 * WINE["ash"]), KINDS, include=["ash", "twice"])
+
+
+@pytest.mark.parametrize("names", [["b", "a", "c"], [3, 1, 2]])
+def test_class_weights_go_by_label(names):
+    labels = np.repeat(names, 40)
+    X = np.random.default_rng(0).normal(size=(120, 1)) + np.repeat([[0], [1], [2]], 40, axis=0)
+    model = LogisticRegression(class_weight={names[1]: 5})
+    expected = log_loss(labels, model.fit(X, labels).predict_proba(X))
+    assert gpuks.screen_iterative(X, labels, 1, model).log_loss[0] == pytest.approx(expected)
+    with pytest.raises(ValueError, match="class_weight names 'z', which is none of the labels"):
+        gpuks.screen_iterative(X, labels, 1, LogisticRegression(class_weight={"z": 5}))

@@ -106,7 +106,7 @@ class Outline:
         lines = [f"Units are {unit_counts(study)[1]}s: {_listed(units)}.", *self._blocks()]
         if calibration is not None and not study.is_plain:
             if (floor := self.floor(calibration)) is not None and not floor.by_permutations:
-                lines.append(f"The design allows no p-value below {floor}.")
+                lines.append(f"The design allows no exact p-value below {floor}.")
             if any(design.is_lopsided for design in self._designs):
                 lines.append(
                     "Where one group's units have clearly more rows than the others', a p-value is at least that of "

@@ -14,7 +14,7 @@ from gpuks._engine.study import Study
 from gpuks._inputs.take import column_number, dense_columns
 from gpuks._options import BackendName, Labels, MatrixLike, NanPolicy, Seed, check_count, read_seed
 from gpuks._public import public
-from gpuks._selection.fits import Fitter, check_classifier
+from gpuks._selection.fits import Fitter, check_classifier, with_coded_weights
 from gpuks._selection.forward import Search, Step
 
 if TYPE_CHECKING:
@@ -113,6 +113,8 @@ def search_panel(
         raise ValueError(
             f"include names {len(included):,} columns, and they count towards n_features, which is {wanted:,}"
         )
+    if estimator is not None:
+        estimator = with_coded_weights(estimator, study.labels.tolist())
     fitter, backends = Fitter(estimator, codes, seed), []
 
     def search(one_round: Round) -> list[Step]:

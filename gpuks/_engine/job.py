@@ -31,7 +31,8 @@ def missing_cells_message(column: object, count: int, can_omit: bool = True) -> 
         return f'{found}; pass nan_policy="omit" to drop {them}'
     return (
         f"{found}, which subjects of several rows do not allow: where one group misses more, its subjects are "
-        "noisier, and cannot be exchanged with the others. Drop the column, or reduce each subject to one row a group"
+        "noisier, and cannot be exchanged with the others. Drop the column, or reduce each subject to one row a group. "
+        "The rest counts as one group, so compare a subject's conditions in pairs or with a reference"
     )
 
 

@@ -13,6 +13,8 @@ from gpuks._inputs.labels import factorize
 FEWEST_SLICES = 3
 # The fewest rows whose logarithm rounds up to that.
 FEWEST_ROWS = 8
+# Ties may leave a slice less than this share of its due. Its noise would hide every other gap.
+SLIVER = 0.25
 
 
 class Target(NamedTuple):
@@ -63,21 +65,33 @@ def _names(lowest: list[Any], highest: list[Any]) -> np.ndarray:
     return np.array([low if low == high else f"{low} to {high}" for low, high in ends])
 
 
+def _cuts(counts: np.ndarray, n_slices: int) -> np.ndarray:
+    """The first value of each slice but the lowest, from the rows of each value.
+
+    Equal values go to the slice that holds their middle, and from an edge towards the median. While there are over
+    two slices, the smallest sliver joins its smaller neighbour.
+    """
+    below = np.concatenate([[0], counts.cumsum()])
+    n, twice_middle = below[-1], below[:-1] + below[1:]
+    edges = np.unique(np.searchsorted(twice_middle * n_slices - (twice_middle >= n), 2 * n * np.arange(n_slices + 1)))
+    while (sizes := np.diff(below[edges])).size > 2 and sizes.min() < SLIVER * n / n_slices:
+        sliver, padded = int(sizes.argmin()), np.pad(sizes, 1, constant_values=n)
+        is_low = below[edges[sliver]] + below[edges[sliver + 1]] < n
+        goes_up = padded[sliver + 2] < padded[sliver] + is_low
+        edges = np.delete(edges, sliver + goes_up)
+    return edges[1:-1]
+
+
 def read_target(y: Any, n_rows: int, allow_missing: bool) -> Target:
-    """Equal values go to the slice that holds their middle. One on an edge goes towards the median."""
     ranks, distinct = _ranked(y, n_rows, allow_missing)
     counts = np.bincount(ranks[ranks >= 0])
     if (n := int(counts.sum())) < FEWEST_ROWS:
         raise ValueError(f"{n} rows with a target are too few to slice; at least {FEWEST_ROWS} are needed")
     if distinct.size == 1:
         raise ValueError(f"the target is constant, {distinct.item(0)!r} in every row, so no column can depend on it")
-    twice_middle = 2 * counts.cumsum() - counts
-    cuts = [
-        np.searchsorted(twice_middle * count - (twice_middle >= n), 2 * n * np.arange(1, count))
-        for count in range(FEWEST_SLICES, math.ceil(math.log(n)) + 1)
-    ]
-    starts = np.setdiff1d(np.concatenate([[0], *cuts]), distinct.size)
-    slicings = np.array([np.unique(np.searchsorted(own, starts, "right"), return_inverse=True)[1] for own in cuts])
+    cuts = [_cuts(counts, count) for count in range(FEWEST_SLICES, math.ceil(math.log(n)) + 1)]
+    starts = np.unique(np.concatenate([[0], *cuts]))
+    slicings = np.array([np.searchsorted(own, starts, "right") for own in cuts])
     cells = np.append(np.searchsorted(starts, np.arange(distinct.size), "right") - 1, starts.size)[ranks]
     firsts = starts[np.diff(slicings[-1], prepend=-1) > 0]
     names = _names(distinct[firsts].tolist(), distinct[np.append(firsts[1:], distinct.size) - 1].tolist())

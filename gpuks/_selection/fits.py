@@ -72,6 +72,19 @@ def check_classifier(estimator: Any) -> None:
         )
 
 
+def with_coded_weights(estimator: Any, labels: list[Any]) -> Any:
+    """The classifier is given the groups' codes, so any weights by label must go by code."""
+    from sklearn.base import clone
+
+    model, codes = clone(estimator), {label: code for code, label in enumerate(labels)}
+    for name, weights in model.get_params().items():
+        if name.endswith("class_weight") and isinstance(weights, dict):
+            if (unknown := weights.keys() - codes) and codes.keys() - weights:
+                raise ValueError(f"the estimator's {name} names {unknown.pop()!r}, which is none of the labels")
+            model.set_params(**{name: {code: weights.get(label, 1) for label, code in codes.items()}})
+    return model
+
+
 class Fitter:
     """By default a logistic regression on standardised columns, which starts from the fit before."""
 

@@ -6,7 +6,7 @@ import runpy
 import anndata
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 
 import gpuks
 from bench import levels, workloads
@@ -58,6 +58,16 @@ def test_markers_of_a_rare_kind_of_cell_hold_their_level():
     X = rng.poisson(rng.lognormal(-3.5, 1, 400) * rng.lognormal(0, 0.5, (10, 400))[donors])
     for pvalue in gpuks.markers(X, labels, subjects=donors, n_permutations=1999).pvalue:
         assert_level(pvalue, least=0)
+
+
+def test_one_condition_of_many_subjects_holds_its_level_against_their_other_two(monkeypatch):
+    labels, subjects = np.arange(300) % 3, np.arange(300) // 3
+    X = sparse.random_array((300, 8000), density=0.04, format="csc", random_state=0) > 0
+    options = {"subjects": subjects, "groups": [0], "n_permutations": 1999, "method": "permutation"}
+    by_chance = stats.binom.isf(0.002, 8000, 0.002)
+    assert np.count_nonzero(gpuks.markers(X, labels, **options).pvalue <= 0.002) <= by_chance
+    monkeypatch.setattr("gpuks._design.Design.is_lopsided", False)
+    assert np.count_nonzero(gpuks.markers(X, labels, **options).pvalue <= 0.002) > by_chance
 
 
 def test_holm_holds_its_level_through_the_bound():
