@@ -70,9 +70,14 @@ def cuda_kernels():
 def cpu_kernels():
     import gpuks
     from gpuks._backends.cpu import (
+        arranged_gaps,
         contrast_statistics,
+        draw_labels,
+        fused_exceedances,
+        fused_statistic,
         halved_paths,
         replicate_statistics,
+        segment_gaps,
         sort_columns,
         statistic,
         successive_maxima,
@@ -90,6 +95,9 @@ def cpu_kernels():
         gpuks.markers(X[:-1], index[:-1] % share, backend="cpu")
     gpuks.ks_test(rng.normal(size=100_000), np.arange(100_000) % 9 == 0, backend="cpu")
     gpuks.ks_test(X[:12], index[:12] % 3, backend="cpu")
+    for design in ({"strata": index % 5}, {"subjects": index % 20}):
+        gpuks.ks_test(X, index % 2, **design, n_permutations=99, backend="cpu")
+    gpuks.screen_continuous(X, index, n_permutations=99, backend="cpu")
     rows = []
     for kernel in [
         sort_columns.transpose, sort_columns.pack_keys, sort_columns.resolve_ties, statistic.two_group_statistic,
@@ -97,7 +105,8 @@ def cpu_kernels():
         halved_paths.halved_exceedances, replicate_statistics.two_group_replicates,
         replicate_statistics.pairwise_replicates, successive_maxima.several_group_maxima, row_walk.row_pvalues,
         lane_walk.lane_pvalues, bulk_walk.wide_pvalues, two_groups.tail_log_pvalues, lattice._walk_all,
-        bound.several_group_sums,
+        bound.several_group_sums, draw_labels.draw_labels, arranged_gaps.scan_walks, segment_gaps.scan_segments,
+        fused_statistic.scan_slicings, fused_exceedances.fused_sums,
     ]:  # fmt: skip
         lines = re.findall(r"\t(v\w+)\t.*%([yz])mm", kernel.inspect_asm(kernel.signatures[0]))
         work = [(opcode, width) for opcode, width in lines if not re.match("vmov|v.?xorp|v.?broadcast", opcode)]

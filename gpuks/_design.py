@@ -20,11 +20,11 @@ from gpuks._limits import MAX_PERMUTATIONS
 # Weights are integers on this scale, so their sums are the same in any order. A gap is under twice the scale.
 SCALE = 2**60
 # Units are lopsided if one group's have this many times the rows of the others', by this many standard errors.
-LOPSIDED_RATIO = 1.2
-LOPSIDED_ERRORS = 4.0
-# Where each block's groups have equally many units, up to this ratio harms only the far tail. Small designs have none.
-BALANCED_RATIO = 2.5
-FEW_ARRANGEMENTS = 4096
+LOPSIDED = 1.2, 4.0
+# Where each block's groups have equally many units, the harm is in the far tail, which so few arrangements lack.
+FEW_ARRANGEMENTS, LOPSIDED_IF_FEW = 1024, (2.5, 4.0)
+# With so many degrees of freedom, a ratio that is less clear counts too if it is larger.
+MUCH_FREEDOM, LOPSIDED_IF_MANY = 15, (1.6, 2.0)
 
 
 class Weights(NamedTuple):
@@ -186,11 +186,13 @@ class Design:
         spread = (self.composition * (1 - self.composition / self.block_sizes[:, None])).sum(axis=0)
         slopes = np.bincount(self.labels, logs, spread.size) / np.where(spread > 0, spread, 1)
         explained = slopes**2 * spread
-        is_clear = explained * freedom >= LOPSIDED_ERRORS**2 * (logs @ logs - explained)
         is_balanced = (self.composition % self.composition.max(axis=1, keepdims=True) == 0).all()
-        is_small = self.n_arrangements is not None and self.n_arrangements <= FEW_ARRANGEMENTS
-        ratio = BALANCED_RATIO if is_balanced and is_small else LOPSIDED_RATIO
-        return bool((is_clear & (np.abs(slopes) >= math.log(ratio))).any())
+        is_few = is_balanced and self.n_arrangements is not None and self.n_arrangements <= FEW_ARRANGEMENTS
+        limits = [LOPSIDED_IF_FEW if is_few else LOPSIDED, *([LOPSIDED_IF_MANY] if freedom >= MUCH_FREEDOM else [])]
+        return any(
+            ((np.abs(slopes) >= math.log(ratio)) & (explained * freedom >= errors**2 * (logs @ logs - explained))).any()
+            for ratio, errors in limits
+        )
 
     def outline(self) -> "Design":
         """Without what is as long as the rows, for counts of units and arrangements."""

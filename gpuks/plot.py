@@ -69,7 +69,7 @@ def ecdf(
     X, labels
         As in `ks_statistic`.
     features : name or number of a column, or a list of them, optional
-        By default the column that ranks first.
+        By default the column that ranks first. Where subjects have several rows, ranking refuses missing cells.
     strata, subjects : sequence of length n, optional
         The title and the marked value are then those of `ks_test` with these options. With subjects, a group's line
         is the mean of theirs, which are drawn thin.

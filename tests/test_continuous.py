@@ -250,6 +250,7 @@ def test_rules_and_the_score_function():
         ([np.nan, *range(19)], {}, "target of row 0 is missing"),
         ([*range(7)] + [None] * 13, {"nan_policy": "omit"}, "7 rows with a target are too few to slice; at least 8"),
         (list("ab") * 10, {}, "target holds text, such as 'a'"),
+        (np.arange(20).astype("datetime64[D]"), {}, "target holds datetime64 values, such as '1970-01-01"),
         ([*range(19), "<1"], {}, "target holds text, such as '<1'"),
         (np.arange(20) * 1j, {}, "must be real numbers"),
         (range(19), {}, "20 rows but y has 19 values"),

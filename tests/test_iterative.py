@@ -13,6 +13,7 @@ from sklearn.datasets import load_wine
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.metrics import log_loss
+from sklearn.mixture import GaussianMixture
 from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
@@ -199,3 +200,11 @@ def test_class_weights_go_by_label(names):
     assert gpuks.screen_iterative(X, labels, 1, model).log_loss[0] == pytest.approx(expected)
     with pytest.raises(ValueError, match="class_weight names 'z', which is none of the labels"):
         gpuks.screen_iterative(X, labels, 1, LogisticRegression(class_weight={"z": 5}))
+
+
+def test_a_numpy_matrix_is_taken_as_an_array_and_a_mixture_is_refused():
+    X, labels = load_wine(return_X_y=True)
+    with warnings.catch_warnings(action="ignore", category=PendingDeprecationWarning):
+        assert_same_result(gpuks.screen_iterative(np.matrix(X), labels, 2), gpuks.screen_iterative(X, labels, 2))
+    with pytest.raises(TypeError, match="GaussianMixture does not learn from labels"):
+        gpuks.screen_iterative(X, labels, 2, GaussianMixture())

@@ -31,8 +31,8 @@ def permutations_of(design: Design, calibration: Calibration) -> Permutations:
 def check_method(design: Design, calibration: Calibration) -> None:
     if calibration.method == "bound" and not design.units_are_rows:
         raise ValueError(
-            'method="bound" does not apply where a subject has several rows in a group, as no bound is proven '
-            'there; use method="auto"'
+            'method="bound" does not apply where a subject has several rows in a group or in the rest, as no bound '
+            'is proven there; use method="auto"'
         )
     if calibration.method == "exact" and not permutations_of(design, calibration).is_listed:
         count = design.n_arrangements

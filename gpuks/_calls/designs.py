@@ -15,7 +15,8 @@ from gpuks._groups import Contrasts
 from gpuks._inputs.sampling import check_testable
 from gpuks._limits import MAX_DESIGN_GROUPS
 from gpuks._options import Compare
-from gpuks._selection.floor import Floor
+from gpuks._selection.floor import Floor, why_too_high
+from gpuks._selection.rules import Rule
 
 NAMED = 6
 
@@ -26,7 +27,7 @@ def design_job(study: Study, testing: Calibration | None, compare: Compare, uses
     if not against_rest and study.groups.count > MAX_DESIGN_GROUPS:
         raise ValueError(
             f"the labels have {study.groups.count:,} groups, and with strata or subjects the limit is "
-            f'{MAX_DESIGN_GROUPS}; pass compare="rest"'
+            f'{MAX_DESIGN_GROUPS}; markers, and a test with compare="rest", take more'
         )
     if testing is not None:
         check_testable(study.design, study.labels)
@@ -127,3 +128,10 @@ class Outline:
                 "has both such rows and others to compare them with",
                 stacklevel=stacklevel + 1,
             )
+
+    def warn_of_floor(self, pvalue: np.ndarray, rule: Rule, calibration: Calibration, stacklevel: int) -> None:
+        """For a screen that keeps nothing."""
+        factor = 1 if self._contrasts is None else self._study.groups.count
+        floor = self.floor(calibration, rule.uses_maxt, factor)
+        if reason := why_too_high(floor, pvalue, rule.alpha, rule.correction, rule.compare == "pairs"):
+            warnings.warn(f"no column can be selected: {reason}", stacklevel=stacklevel + 1)

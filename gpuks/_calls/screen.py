@@ -32,7 +32,6 @@ from gpuks._options import (
 )
 from gpuks._public import public
 from gpuks._selection import maxt_rule
-from gpuks._selection.floor import why_too_high
 from gpuks._selection.power import Screened, why_hopeless
 from gpuks._selection.rules import Rule, rank
 
@@ -154,10 +153,7 @@ def warn_of_power(result: ScreenResult, rule: Rule, calibration: Calibration) ->
 def _warn_of_design(result: ScreenResult, study: Study, outline: Outline, rule: Rule, calibration: Calibration) -> None:
     outline.warn_of_confounding(stacklevel=3)
     if result.selected.size == 0 and rule.uses_pvalues:
-        factor = study.groups.count if rest_contrasts(study, rule.compare) else 1
-        floor = outline.floor(calibration, rule.uses_maxt, factor)
-        if reason := why_too_high(floor, result.pvalue, rule.alpha, rule.correction, rule.compare == "pairs"):
-            warnings.warn(f"no column can be selected: {reason}", stacklevel=3)
+        outline.warn_of_floor(result.pvalue, rule, calibration, stacklevel=3)
     if result.selected.size < np.count_nonzero(result.statistic >= 0):
         warn_of_imbalance(study.labels, *unit_counts(study), rule.compare, stacklevel=3)
 
@@ -241,9 +237,10 @@ def screen(
     >>> result.selected, result.transform(X).shape
     (array([7]), (200, 1))
     """
-    rule = Rule.checked(alpha, correction, threshold, top_k, label_error, compare)
+    has_design = strata is not None or subjects is not None
+    rule = Rule.checked(alpha, correction, threshold, top_k, label_error, compare, has_design)
     calibration = Calibration.checked(method, n_permutations, random_state)
-    if strata is not None or subjects is not None:
+    if has_design:
         rule.refuse_dkw("with strata or subjects")
     study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects)
     groups, testing = study.groups, calibration if rule.uses_pvalues or compare == "rest" else None

@@ -9,7 +9,7 @@ import numpy as np
 from gpuks import bounds
 from gpuks._calibration import maxt
 from gpuks._calibration.methods import Calibration, Permutations
-from gpuks._calls.designs import design_job, unit_counts
+from gpuks._calls.designs import Outline, design_job, rest_contrasts, unit_counts
 from gpuks._calls.ks_test import warn_of_imbalance
 from gpuks._calls.results import NOTEBOOK_ROWS, Result, describe_leaders, to_frame
 from gpuks._calls.screen import cutoff_for, maxt_permutations, pairs_job
@@ -187,9 +187,10 @@ def stability(
     array([0., 0., 1.])
     """
     count = check_count("n_bootstraps", n_bootstraps, MAX_BOOTSTRAPS)
-    rule = Rule.checked(alpha, correction, threshold, top_k, label_error, compare)
+    has_design = strata is not None or subjects is not None
+    rule = Rule.checked(alpha, correction, threshold, top_k, label_error, compare, has_design)
     calibration = Calibration.checked(method, n_permutations, random_state)
-    if strata is not None or subjects is not None:
+    if has_design:
         rule.refuse_dkw("with strata or subjects")
     study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects)
     groups, findings = study.groups, study.run(_job(study, rule, calibration, count))
@@ -200,4 +201,10 @@ def stability(
     frequency = times / count
     warn_of_imbalance(study.labels, *unit_counts(study), compare, stacklevel=2)
     statistic, names = findings.record.observed.statistic, study.matrix.feature_names
+    if not study.is_plain:
+        outline = Outline(study, rest_contrasts(study, compare))
+        outline.warn_of_confounding(stacklevel=2)
+        if rule.uses_pvalues and findings.pvalues is not None and frequency.max() < 0.5:
+            typical = np.median(findings.pvalues.pvalue.reshape(statistic.size, -1), axis=1)
+            outline.warn_of_floor(typical, rule, calibration, stacklevel=2)
     return StabilityResult(frequency, rank(frequency), statistic, names, count, findings.backend, rule.describe(cutoff))

@@ -152,8 +152,9 @@ def run_screen(args: Namespace) -> None:
         raise ValueError("--start-with needs --iterative")
     if args.continuous:
         _refuse_beside(args, "--continuous", _OF_SCREEN_ALONE, "whose target has no groups")
+    may_exceed_one = args.continuous or bool(_design_columns(args))
     Rule.checked(
-        args.alpha, args.correction, args.threshold, args.top_k, args.label_error, args.compare, args.continuous
+        args.alpha, args.correction, args.threshold, args.top_k, args.label_error, args.compare, may_exceed_one
     )
     if args.stability is not None:
         check_count("--stability", args.stability, MAX_BOOTSTRAPS)

@@ -21,12 +21,14 @@ LEAST_BYTES_PER_ROW = 16
 
 
 def _warn_if_misaligned(X: Any, column: Any, name: str) -> None:
-    if is_instance(X, "pandas", "DataFrame") and is_instance(column, "pandas", "Series"):
-        rows, labelled = X.index, column.index
+    is_annotated = is_instance(X, "anndata", "AnnData")
+    if (is_annotated or is_instance(X, "pandas", "DataFrame")) and is_instance(column, "pandas", "Series"):
+        index = "obs_names" if is_annotated else "index"
+        rows, labelled = getattr(X, index), column.index
         if not rows.equals(labelled) and rows.is_unique and labelled.is_unique and rows.isin(labelled).all():
             warnings.warn(
                 f"X and {name} have the same index in different orders, and are matched by position; "
-                f"pass {name}.loc[X.index] to match them by index",
+                f"pass {name}.loc[X.{index}] to match them by index",
                 stacklevel=5,
             )
 

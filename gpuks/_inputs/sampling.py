@@ -59,7 +59,7 @@ def check_sampling(groups: Groups, sampling: Sampling) -> None:
     if not _varies(labels, strata).any():
         raise ValueError(
             f"the labels are wholly confounded with the strata: each of the {np.unique(strata).size:,} holds a single "
-            "group, so none has a comparison within it. If they are donors, pass them as subjects instead"
+            "group, so none has a comparison within it. If they are donors, pass them as subjects, and not as strata"
         )
     if sampling.subjects is not None and sampling.subject_names is not None:
         subjects = sampling.subjects[groups.rows]

@@ -96,7 +96,7 @@ def to_dense_floats(X: Any) -> np.ndarray:
         X = X.to_pandas(ignore_metadata=True)
     if is_instance(X, "pandas", "DataFrame"):
         return X.to_numpy(np.float64, na_value=np.nan)
-    return np.ma.filled(np.ma.asarray(X, np.float64), np.nan)
+    return np.asarray(np.ma.filled(np.ma.asarray(X, np.float64), np.nan))
 
 
 def dense_columns(X: Any, columns: np.ndarray, budget: int) -> np.ndarray:

@@ -33,15 +33,14 @@ def _ranked(y: Any, n_rows: int, allow_missing: bool) -> tuple[np.ndarray, np.nd
         raise type(error)(str(error).replace("labels", "y", 1).replace("one label", "one number")) from None
     if codes.size != n_rows:
         raise ValueError(f"X has {n_rows:,} rows but y has {codes.size:,} values; pass one for each row")
-    others = distinct[:1].tolist() if distinct.dtype.kind not in "biufO" else []
-    if distinct.dtype.kind == "O":
-        others = [value for value in distinct if not isinstance(value, numbers.Real | Decimal | np.bool_)]
-    if others:
-        kind = "text" if isinstance(others[0], str | bytes) else f"{distinct.dtype} values"
-        raise TypeError(
-            f"the target holds {kind}, such as {others[0]!r}, and must be real numbers; "
-            "convert it, or if these are groups, use screen"
-        )
+    is_number = distinct.dtype.kind in "biuf"
+    for value in () if is_number else distinct:
+        if distinct.dtype.kind != "O" or not isinstance(value, numbers.Real | Decimal | np.bool_):
+            kind = "text" if isinstance(value, str | bytes) else f"{type(value).__name__} values"
+            raise TypeError(
+                f"the target holds {kind}, such as {str(value)!r}, and must be real numbers; "
+                "convert it, or if these are groups, use screen"
+            )
     if (missing := np.flatnonzero(codes < 0)).size and not allow_missing:
         raise ValueError(
             f"the target of row {missing[0]} is missing ({missing.size:,} in all); "

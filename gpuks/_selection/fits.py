@@ -63,8 +63,12 @@ def logistic_regression(columns: np.ndarray, labels: np.ndarray, start: np.ndarr
 
 
 def check_classifier(estimator: Any) -> None:
+    from sklearn.base import ClusterMixin, DensityMixin
+
     if isinstance(estimator, type) or not hasattr(estimator, "fit"):
         raise TypeError(f"estimator must be a scikit-learn classifier, such as LogisticRegression(); got {estimator!r}")
+    if isinstance(estimator, DensityMixin | ClusterMixin):
+        raise TypeError(f"{type(estimator).__name__} does not learn from labels; estimator must be a classifier")
     if not hasattr(estimator, "predict_proba"):
         raise TypeError(
             f"{type(estimator).__name__} gives no probabilities (it has no predict_proba), and the search scans their "

@@ -48,15 +48,16 @@ class Rule:
         top_k: Any,
         label_error: Any,
         compare: Any = "pairs",
-        is_sum: bool = False,
+        may_exceed_one: bool = False,
     ) -> "Rule":
-        """A statistic that `is_sum` may exceed 1."""
+        """The statistic of a design or of a continuous target `may_exceed_one`, and has no DKW threshold."""
         if threshold is not None and top_k is not None:
             raise ValueError("threshold and top_k exclude each other; pass one of them")
         if isinstance(threshold, str) and threshold != "dkw":
-            raise ValueError(f'unknown threshold {threshold!r}; pass a number in [0, 1] or "dkw"')
+            choices = "a number" if may_exceed_one else 'a number in [0, 1] or "dkw"'
+            raise ValueError(f"unknown threshold {threshold!r}; pass {choices}")
         if threshold is not None and not isinstance(threshold, str):
-            threshold = check_fraction("threshold", threshold, "[0, inf)" if is_sum else "[0, 1]")
+            threshold = check_fraction("threshold", threshold, "[0, inf)" if may_exceed_one else "[0, 1]")
         if check_fraction("label_error", label_error, "[0, 1)") and threshold != "dkw":
             raise ValueError('label_error widens the DKW threshold only; pass threshold="dkw" with it')
         if check_choice("compare", compare, Compare) == "rest" and threshold is not None:

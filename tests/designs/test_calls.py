@@ -90,7 +90,9 @@ def test_other_refusals():
 def test_few_donors_get_a_warning_with_what_would_help(options, message):
     with pytest.warns(UserWarning, match=message) as caught:
         assert gpuks.screen(X, LABELS, subjects=DONORS, **options).selected.size == 0
-    assert [warning.filename for warning in caught] == [__file__]
+    with pytest.warns(UserWarning, match=message) as also:
+        assert gpuks.stability(X, LABELS, subjects=DONORS, n_bootstraps=20, **options).frequency.max() < 0.5
+    assert [warning.filename for warning in (*caught, *also)] == [__file__] * 2
 
 
 def test_maxt_does_help_and_enough_donors_get_no_warning():
@@ -132,6 +134,17 @@ def test_a_group_in_a_stratum_of_its_own_is_named():
 def test_a_design_column_in_another_order_gets_a_warning():
     with pytest.warns(UserWarning, match=r"pass subjects.loc\[X.index\]"):
         gpuks.ks_statistic(pd.DataFrame(X), LABELS, subjects=pd.Series(DONORS)[::-1])
+    adata = anndata.AnnData(X)
+    with pytest.warns(UserWarning, match=r"pass subjects.loc\[X.obs_names\]"):
+        gpuks.ks_statistic(adata, LABELS, subjects=pd.Series(DONORS, adata.obs_names)[::-1])
+
+
+def test_a_threshold_may_exceed_one_as_the_statistic_may():
+    # Groups 0 and 2 meet group 1 in strata of their own, and lie on opposite sides of it.
+    labels, strata = np.repeat([0, 1, 1, 2], [1, 9, 9, 1]), np.arange(20) // 10
+    values = np.repeat([0, 1, 0, 1], [1, 9, 9, 1])
+    result = gpuks.screen(values, labels, strata=strata, threshold=1.5)
+    assert (result.statistic[0], result.selected.size) == (pytest.approx(1.8), 1)
 
 
 @pytest.mark.parametrize("name", ["strata that lack a group", "unequal donors", "pairs", "mixed"])
