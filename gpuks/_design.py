@@ -25,6 +25,7 @@ LOPSIDED = 1.2, 4.0
 FEW_ARRANGEMENTS, LOPSIDED_IF_FEW = 1024, (2.5, 4.0)
 # With so many degrees of freedom, a ratio that is less clear counts too if it is larger.
 MUCH_FREEDOM, LOPSIDED_IF_MANY = 15, (1.6, 2.0)
+OUTNUMBERED = 1.5
 
 
 class Weights(NamedTuple):
@@ -193,6 +194,15 @@ class Design:
             ((np.abs(slopes) >= math.log(ratio)) & (explained * freedom >= errors**2 * (logs @ logs - explained))).any()
             for ratio, errors in limits
         )
+
+    @property
+    def small_units_are_few(self) -> bool:
+        """Whether the group of the smallest units is clearly outnumbered too. Permuting then understates its noise."""
+        if not self.is_lopsided:
+            return False
+        units = self.composition.sum(axis=0)
+        logs = np.bincount(self.labels, np.log(self.unit_rows), units.size)[units > 0] / units[units > 0]
+        return bool(OUTNUMBERED * units[units > 0][logs.argmin()] <= units.max())
 
     def outline(self) -> "Design":
         """Without what is as long as the rows, for counts of units and arrangements."""

@@ -115,8 +115,14 @@ class Outline:
                 )
         return tuple(lines)
 
-    def warn_of_confounding(self, stacklevel: int) -> None:
-        """Of groups that share no block with any that they are compared with."""
+    def warn_of_weaknesses(self, stacklevel: int) -> None:
+        """Of groups that share no block with any that they are compared with, or whose units no null describes."""
+        if any(design.small_units_are_few for design in self._designs):
+            warnings.warn(
+                "one group has both fewer subjects than another and fewer rows for each, so p-values can be too small "
+                "where subjects differ; subsample the subjects' rows to like numbers",
+                stacklevel=stacklevel + 1,
+            )
         if self._contrasts is None:
             alone = np.flatnonzero(~self._study.design.composition.any(axis=0))
         else:

@@ -223,5 +223,5 @@ def ks_test(
     if study.sampling is None:
         return result
     outline = Outline(study, rest_contrasts(study, compare))
-    outline.warn_of_confounding(stacklevel=2)
+    outline.warn_of_weaknesses(stacklevel=2)
     return replace(result, _design=outline.summary(calibration))

@@ -204,7 +204,7 @@ def describe_contrasts(
 ) -> tuple[str, ...]:
     """The summary of a design. It warns if that is why no marker is found at the usual level."""
     outline = Outline(study, contrasts)
-    outline.warn_of_confounding(stacklevel=3)
+    outline.warn_of_weaknesses(stacklevel=3)
     if not study.is_plain and not any((corrections.adjust(line, correction) <= USUAL_LEVEL).any() for line in pvalue):
         reason = why_too_high(outline.floor(calibration), pvalue, USUAL_LEVEL, correction, offers_maxt=False)
         if reason:

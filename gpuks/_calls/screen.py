@@ -151,7 +151,7 @@ def warn_of_power(result: ScreenResult, rule: Rule, calibration: Calibration) ->
 
 
 def _warn_of_design(result: ScreenResult, study: Study, outline: Outline, rule: Rule, calibration: Calibration) -> None:
-    outline.warn_of_confounding(stacklevel=3)
+    outline.warn_of_weaknesses(stacklevel=3)
     if result.selected.size == 0 and rule.uses_pvalues:
         outline.warn_of_floor(result.pvalue, rule, calibration, stacklevel=3)
     if result.selected.size < np.count_nonzero(result.statistic >= 0):

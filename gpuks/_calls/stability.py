@@ -203,7 +203,7 @@ def stability(
     statistic, names = findings.record.observed.statistic, study.matrix.feature_names
     if not study.is_plain:
         outline = Outline(study, rest_contrasts(study, compare))
-        outline.warn_of_confounding(stacklevel=2)
+        outline.warn_of_weaknesses(stacklevel=2)
         if rule.uses_pvalues and findings.pvalues is not None and frequency.max() < 0.5:
             typical = np.median(findings.pvalues.pvalue.reshape(statistic.size, -1), axis=1)
             outline.warn_of_floor(typical, rule, calibration, stacklevel=2)

@@ -131,6 +131,16 @@ def test_a_group_in_a_stratum_of_its_own_is_named():
         assert gpuks.ks_test(values, labels, **design).pvalue[0] < 1e-3
 
 
+def test_few_and_small_subjects_get_a_warning():
+    donors = np.arange(16).repeat([2] * 4 + [6] * 12)
+    with pytest.warns(UserWarning, match="fewer subjects than another and fewer rows for each") as caught:
+        gpuks.ks_test(X, donors < 4, subjects=donors, n_permutations=99)
+    assert [warning.filename for warning in caught] == [__file__]
+    donors = np.arange(16).repeat([14] * 4 + [2] * 12)
+    with warnings.catch_warnings(action="error"):
+        assert "clearly more rows" in str(gpuks.ks_test(X, donors < 4, subjects=donors, n_permutations=99))
+
+
 def test_a_design_column_in_another_order_gets_a_warning():
     with pytest.warns(UserWarning, match=r"pass subjects.loc\[X.index\]"):
         gpuks.ks_statistic(pd.DataFrame(X), LABELS, subjects=pd.Series(DONORS)[::-1])
