@@ -101,3 +101,11 @@ def test_refusals(run, flags, message):
     outcome = run(f"screen data -o table.csv --label-column {flags}")
     assert (outcome.status, Path("table.csv").exists()) == (1, False)
     assert message in outcome.err
+
+
+def test_a_line_of_totals_is_pointed_out_under_a_continuous_target(run):
+    table = VALUES.join(AGE)
+    table.to_csv("plain.csv")
+    pd.concat([table, table.sum().to_frame("Total").T]).to_csv("totals.csv")
+    assert "'Total' is taken as a sample" in run("screen totals.csv --label-column age --continuous").err
+    assert "taken as a sample" not in run("screen plain.csv --label-column age --continuous").err

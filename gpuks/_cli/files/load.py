@@ -19,6 +19,7 @@ _MATRICES: dict[Format, Callable[[Request], Annotated]] = {
     "mtx": sparse_text.read_matrix_market,
     "libsvm": sparse_text.read_libsvm,
 }
+_TOTALS = ("total", "grand total", "sum")
 
 
 def input_paths(request: Request) -> list[Path]:
@@ -49,6 +50,9 @@ def load(request: Request) -> Dataset:
         raise ValueError(f"{request.data} has no features to screen. " + " ".join(dataset.report[1:-1]))
     if repeated := [name for name, count in Counter(dataset.feature_names).items() if count > 1]:
         warnings.warn(f"some features share a name, and are all screened: {listed(repeated)}", stacklevel=1)
-    if str(last := dataset.feature_names[-1]).lower() in ("total", "grand total", "sum"):
+    if str(last := dataset.feature_names[-1]).lower() in _TOTALS:
         warnings.warn(f"{last!r} is screened as a feature; if it is a total, use --ignore-feature", stacklevel=1)
+    # A line of totals lacks a label, but it has a number for a target.
+    if request.continuous and dataset.sample_names and (last := dataset.sample_names[-1]).lower() in _TOTALS:
+        warnings.warn(f"{last!r} is taken as a sample; if it is a total, remove it", stacklevel=1)
     return dataset
