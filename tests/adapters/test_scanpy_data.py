@@ -13,7 +13,7 @@ import scanpy as sc
 from scipy import sparse
 
 import gpuks
-from gpuks._engine.study import Study
+from gpuks._engine.study import Source
 from tests.adapters.test_scanpy import KEY, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning", "ignore:.*[zZ]arr")
@@ -143,7 +143,7 @@ def test_raw_counts_get_a_warning_and_finite_fold_changes(tmp_path, form, scale,
     ],
 )
 def test_refusals_come_before_the_work(monkeypatch, options, message):
-    monkeypatch.delattr(Study, "run")
+    monkeypatch.delattr(Source, "run")
     adata = cells()
     adata.obs["alike"] = [1, "1"] * 60
     with pytest.raises(ValueError, match=message):
@@ -158,7 +158,7 @@ def test_a_file_without_x_serves_its_layers_but_no_copy(tmp_path, monkeypatch, f
     adata = held_as(form, adata, tmp_path)
     gpuks.rank_genes_groups(adata, "kind", layer="halved")
     pd.testing.assert_frame_equal(table(adata), expected_table(cells(), layer="halved"))
-    monkeypatch.delattr(Study, "run")
+    monkeypatch.delattr(Source, "run")
     for options in ({}, {"layer": "halved", "copy": True}):
         with pytest.raises(ValueError, match="has no X"):
             gpuks.rank_genes_groups(adata, "kind", **options)

@@ -1,239 +1,19 @@
-"""The `cpu` backend: allocates for the kernels beside this file and picks among them."""
+"""The `cpu` backend: what its blocks share, and the p-values that need no block."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from gpuks._backends.cpu import precompile
-from gpuks._backends.cpu import replicate_statistics as replicate_kernels
-from gpuks._backends.cpu import successive_maxima as maxima
-from gpuks._backends.cpu.arranged_gaps import ArrangedColumns
-from gpuks._backends.cpu.contrast_statistics import Leads, Sides, Tracks, contrast_statistics
-from gpuks._backends.cpu.contrast_ties import Values, contrast_ties
+from gpuks._backends.cpu.block import CpuBlock
 from gpuks._backends.cpu.exceedances import exceedances
 from gpuks._backends.cpu.fused_exceedances import fused_exceedances
-from gpuks._backends.cpu.fused_statistic import MOST_ROWS, TIED, fused_statistic
-from gpuks._backends.cpu.group_totals import group_totals
-from gpuks._backends.cpu.native.vectors import aligned_empty
-from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END
 from gpuks._backends.cpu.replicate_tables import BATCH, ReplicateTables
-from gpuks._backends.cpu.sort_columns import sort_dense, sort_sparse
-from gpuks._backends.cpu.statistic import (
-    LEAD_CHUNK,
-    ZERO_RUN,
-    FoundGaps,
-    Scratch,
-    several_group_statistic,
-    two_group_statistic,
-)
 from gpuks._backends.cpu.tails import bound, lattice, two_groups
 from gpuks._backends.cpu.tails.stratified_bounds import stratified_bounds
-from gpuks._backends.cpu.tie_patterns import tie_patterns
-from gpuks._backends.cpu.weighted_gaps import locate_gaps, weighted_gaps
-from gpuks._backends.fusing import Slices, fuse
-from gpuks._backends.interface import (
-    Arrangements,
-    ContrastGaps,
-    Gaps,
-    GroupTotals,
-    Located,
-    Maxima,
-    Replicates,
-    Tests,
-    TiePatterns,
-    Wanted,
-)
-from gpuks._backends.stratified import ColumnOrder, PairUrns
-from gpuks._design import Weights
-from gpuks._groups import Contrasts, Groups
-
-# With more groups, a scalar pass over all of them beats a vector pass for each pair.
-PAIRWISE_GROUPS = 12
-# With fewer columns in the lanes, a pass for each slicing is faster.
-LEAST_SLICED_COLUMNS = 4
-
-
-class CpuBlock:
-    def __init__(self, backend: "CpuBackend", values: Any) -> None:
-        self._backend = backend
-        self._values = values
-        self._width = values.shape[1]
-        self._positions: np.ndarray | None = None
-        self._arranged: ArrangedColumns | None = None
-        if isinstance(values, np.ndarray):
-            self._order = sort_dense(values)
-        else:
-            self._order, self._positions = sort_sparse(values)
-        self._complete = self._order.ends == self._order.starts[1:]
-
-    def _sizes(self, groups: Groups) -> np.ndarray:
-        """(columns, groups), without the missing cells."""
-        present = np.tile(groups.sizes, (self._width, 1))
-        for j, missing in self.missing_rows().items():
-            present[j] -= np.bincount(groups.codes[missing], minlength=groups.count + 1)[:-1]
-        return present
-
-    def _locations(self, place: np.ndarray, statistic: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
-        """The values at these (columns, tests) places, in all columns or those given."""
-        location = np.zeros(place.shape, self._values.dtype)
-        listed = np.nonzero((place != ZERO_RUN) & (statistic >= 0))
-        own = listed[0] if columns is None else columns[listed[0]]
-        if self._positions is None:
-            location[listed] = self._values[self._order.entries[place[listed]] & np.uint32(ROW_MASK), own]
-        else:
-            location[listed] = self._values.data[self._order.starts[own] + self._positions[place[listed]]]
-        return location
-
-    def statistic(self, groups: Groups) -> Gaps:
-        order, width = self._order, self._width
-        sizes = np.zeros((width, groups.count + 1), np.int64)
-        sizes[:, :-1] = groups.sizes
-        statistic, pair, place = np.empty(width), np.empty((width, 2), np.int32), np.empty(width, np.int64)
-        found = FoundGaps(statistic, pair, place, sizes)
-        if groups.count == 2:
-            two_group_statistic(order, groups.codes, np.empty(3, np.int64), np.empty(LEAD_CHUNK, np.int64), found)
-        else:
-            several_group_statistic(order, groups.codes, Scratch.for_block(order, groups.count), found)
-        complete = self._complete.all() or (sizes[:, :-1] == groups.sizes).all()
-        return Gaps(
-            statistic,
-            pair,
-            self._locations(place[:, None], statistic[:, None])[:, 0],
-            None if complete else sizes[:, :-1],
-        )
-
-    def fused_statistic(self, cells: Groups, slicings: np.ndarray) -> Gaps:
-        n, width = cells.codes.size, self._width
-        is_full = self._order.entries.size == width * n and cells.rows.size == n and self._complete.all()
-        if not (is_full and width >= LEAST_SLICED_COLUMNS and n <= MOST_ROWS and cells.count <= TIED):
-            return fuse(self.statistic, cells, slicings)
-        each, pair, place = fused_statistic(self._order, cells.codes, Slices.of(cells.sizes, slicings, MOST_ROWS))
-        return Gaps(each.cumsum(axis=1)[:, -1], pair, self._locations(place[:, None], each[:, :1])[:, 0], None)
-
-    def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
-        groups, shape = contrasts.groups, (self._width, contrasts.tested.size)
-        sizes = np.empty((self._width, groups.count + 1), np.int64)
-        out = Leads(np.empty(shape), np.empty(shape, np.int8), np.empty(shape, np.int64), sizes)
-        contrast_statistics(self._order, Sides.of(contrasts), Tracks.for_block(self._order, groups.count), out)
-        complete = self._complete.all() or (sizes[:, :-1] == groups.sizes).all()
-        location = self._locations(out.place, out.statistic) if located else None
-        return ContrastGaps(out.statistic, out.sign, None if complete else sizes[:, :-1], location)
-
-    def contrast_ties(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
-        order, groups = self._order, contrasts.groups
-        shared, sides = self.tie_patterns(groups), Sides.of(contrasts)
-        values, seen_in = Values.for_block(order, groups.count), np.empty(groups.count + 1, np.int64)
-        room, used = 2 * order.entries.size + 8 * statistic.size, -1
-        while used < 0:
-            run_ends = np.empty(shared.run_ends.size + room, np.int32)
-            run_ends[: shared.run_ends.size] = shared.run_ends
-            out = TiePatterns(run_ends, *(each.repeat(statistic.shape[1]) for each in (shared.first, shared.last)))
-            used, room = contrast_ties(order, sides, statistic, values, seen_in, out), 2 * room
-        return out._replace(run_ends=run_ends[:used])
-
-    def group_totals(self, groups: Groups) -> GroupTotals:
-        return group_totals(self._values, groups)
-
-    def tie_patterns(self, groups: Groups) -> TiePatterns:
-        order, counts = self._order, np.zeros(self._width, np.int64)
-        tied = order.tied | (order.zero_at != NO_ZERO_RUN)
-        run_ends = np.empty((order.ends - order.starts[:-1] + 2)[tied].sum(), np.int32)
-        used = 0
-        if run_ends.size:
-            used = tie_patterns(order, groups.codes < groups.count, groups.sizes.sum(), run_ends, counts)
-        return TiePatterns.from_counts(run_ends[:used].copy(), counts)
-
-    def _batches(self, replicates: Replicates, columns: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """The first replicate of each vector of them, and their (columns, lanes) statistics in these columns."""
-        order, groups, stop = self._order, replicates.groups, self._backend.stop
-        is_fast = self._complete[columns] & (groups.count == 2)
-        fast, others = np.sort(columns[is_fast]), np.sort(columns[~is_fast])
-        # The widest layouts that may be made: 8-byte lanes for the steps and for each group's weights.
-        table_bytes = 8 * BATCH * groups.codes.size * (groups.count + 1 if groups.count <= PAIRWISE_GROUPS else 1)
-        out, spare = np.empty((self._width, BATCH)), aligned_empty((2, 3 * BATCH), np.int64)
-        for first in range(0, replicates.count, BATCH):
-            if stop[0]:
-                raise KeyboardInterrupt
-            tables = self._backend.tables(replicates, first, table_bytes)
-            if fast.size:
-                table, reach, denominator, total_dtype = tables.steps
-                lanes = table.shape[2]
-                narrow, wide = spare[0].view(table.dtype), spare[1].view(total_dtype)
-                for i, steps in enumerate(table):
-                    replicate_kernels.two_group_replicates(
-                        order, fast, steps, reach, float(denominator), narrow, wide, out, i * lanes
-                    )
-            if others.size and groups.count <= PAIRWISE_GROUPS:
-                table = tables.group_weights
-                sizes, spill = np.empty_like(table[0, :, 0]), np.empty_like(table[0, 0, 0])
-                for i, weights in enumerate(table):
-                    replicate_kernels.pairwise_replicates(
-                        order, others, weights, groups.sizes, sizes, spill, stop, out, i * spill.size
-                    )
-            elif others.size:
-                totals, scratch = np.r_[groups.sizes, 0], Scratch.for_block(order, groups.count)
-                replicate_kernels.scanned_replicates(
-                    order, others, *tables.codes_and_weights, totals, totals.copy(), scratch, stop, out
-                )
-            yield first, out
-
-    def _running_maxima(self, replicates: Replicates, columns: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """As `_batches`, but a statistic that is no rise along the columns may be replaced by a higher, earlier one."""
-        groups, stop = replicates.groups, self._backend.stop
-        fits = 2 < groups.count <= maxima.MOST_GROUPS and groups.codes.size < maxima.MOST_ROWS
-        if not (fits and replicates.kind == "permutation" and (self._sizes(groups)[columns] == groups.sizes).all()):
-            yield from self._batches(replicates, columns)
-            return
-        out, counters = np.empty((self._width, BATCH)), maxima.Counters.for_sizes(groups.sizes)
-        for first in range(0, replicates.count, BATCH):
-            codes = self._backend.tables(replicates, first, BATCH * groups.codes.size).byte_codes
-            maxima.several_group_maxima(self._order, columns, codes, counters, stop, out)
-            if stop[0]:
-                raise KeyboardInterrupt
-            yield first, out
-
-    def replicate_statistics(self, replicates: Replicates) -> np.ndarray:
-        out = np.empty((self._width, replicates.count))
-        for first, batch in self._batches(replicates, np.arange(self._width)):
-            out[:, first : first + BATCH] = batch[:, : replicates.count - first]
-        return out
-
-    def successive_maxima(self, replicates: Replicates, columns: np.ndarray) -> Maxima:
-        places, values = np.empty(self._width * BATCH + 1, np.int64), np.empty(self._width * BATCH + 1)
-        running, found = np.empty(BATCH), []
-        for first, batch in self._running_maxima(replicates, columns):
-            count = replicate_kernels.successive_maxima(batch, columns, running, places, values)
-            found.append((first + places[:count] % BATCH, places[:count] // BATCH, values[:count].copy()))
-        replicate, column, statistic = (np.concatenate(parts) for parts in zip(*found, strict=True))
-        wanted = replicate < replicates.count
-        return Maxima(replicate[wanted], column[wanted], statistic[wanted])
-
-    def weighted_gaps(self, weights: Weights, columns: np.ndarray) -> np.ndarray:
-        return weighted_gaps(self._order, weights, columns)
-
-    def locate_gaps(self, weights: Weights, columns: np.ndarray, least: np.ndarray) -> Located:
-        curves, place = locate_gaps(self._order, weights, columns, least)
-        return Located(curves, self._locations(place[:, None], np.zeros(1), columns)[:, 0])
-
-    def arranged_gaps(
-        self, arrangements: Arrangements, columns: np.ndarray, batch: range, wanted: Wanted
-    ) -> np.ndarray:
-        if self._arranged is None or not self._arranged.has(arrangements.design, columns):
-            self._arranged = None  # its memory is free before the next is made
-            self._arranged = ArrangedColumns(self._order, arrangements.design, columns)
-        return self._arranged.arranged_gaps(arrangements, columns, batch, wanted, self._backend.stop)
-
-    def missing_rows(self) -> dict[int, np.ndarray]:
-        entries, starts, ends = self._order[:3]
-        incomplete = np.flatnonzero(~self._complete).tolist()
-        return {j: np.sort(entries[ends[j] : starts[j + 1]] & np.uint32(ROW_MASK)) for j in incomplete}
-
-    def order(self, column: int) -> ColumnOrder:
-        start, zero_at = self._order.starts[column], self._order.zero_at[column]
-        entries = self._order.entries[start : self._order.ends[column]]
-        rows = entries & np.uint32(ROW_MASK)
-        return ColumnOrder(rows, entries >= RUN_END, None if zero_at == NO_ZERO_RUN else int(zero_at - start))
+from gpuks._backends.interface import Replicates, Tests
+from gpuks._backends.stratified import PairUrns
 
 
 class CpuBackend:
@@ -258,7 +38,7 @@ class CpuBackend:
         return self._tables.setdefault((replicates, first), tables)
 
     def sort(self, values: Any) -> CpuBlock:
-        return CpuBlock(self, values)
+        return CpuBlock(values, self.tables, self.stop)
 
     def close(self) -> None:
         """It holds nothing beyond its own life."""

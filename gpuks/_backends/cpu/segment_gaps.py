@@ -44,7 +44,6 @@ class Scratch(NamedTuple):
     inverse_sizes: np.ndarray  # (groups,)
     counts: np.ndarray  # (STRETCH + 1, groups, LANES), before the stretch and after each of its segments
     bounds: np.ndarray  # (STRETCH, LANES)
-    largest: np.ndarray  # (LANES,) gap at the run ends that close segments, so far
     floors: np.ndarray  # (LANES,): a segment under it cannot matter
     labels: np.ndarray  # (MOST_SEGMENT_ROWS, LANES) int8, of one segment
     heights: np.ndarray  # (groups,) int64, of one lane
@@ -107,11 +106,13 @@ def _read_segment(reading: Reading, segment: int, labels: np.ndarray, counts: np
 @inlined
 def _read_side(reading: Reading, side: int, labels: np.ndarray, high: int, scratch: Scratch, out: np.ndarray) -> None:
     (ends, firsts, lifts, _, edges), counts, floors = reading.segments, scratch.counts, scratch.floors
-    margin, lowest = MARGIN * (2 + lifts[edges[side + 1] - 1, 0]), wide.floats(splat(labels, 0))
+    # `largest` is the gap at the run ends that close segments, so far.
+    margin = MARGIN * (2 + lifts[edges[side + 1] - 1, 0])
+    lowest = largest = wide.floats(splat(labels, 0))
     for group in range(scratch.heights.size):
         wide.store(counts, group * LANES, lowest)
     for start in range(edges[side] + 1, edges[side + 1], STRETCH):
-        length, largest = minimum(STRETCH, edges[side + 1] - start), wide.load(scratch.largest, 0)
+        length = minimum(STRETCH, edges[side + 1] - start)
         for slot in range(length):
             segment, before = np.uint64(start + slot), lowest
             units = reading.walks.units[ends[segment - np.uint64(1)] : ends[segment]]
@@ -119,13 +120,12 @@ def _read_side(reading: Reading, side: int, labels: np.ndarray, high: int, scrat
             if firsts[segment] > ends[segment]:
                 wide.store(scratch.bounds, slot * LANES, highest - np.inf)
             else:
-                wide.store(
-                    scratch.bounds, slot * LANES, highest - (lowest if firsts[segment] == ends[segment] else before)
-                )
+                is_one_run = firsts[segment] == ends[segment]
+                wide.store(scratch.bounds, slot * LANES, highest - (lowest if is_one_run else before))
                 largest = maximum(largest, highest - lowest)
-        wide.store(scratch.largest, 0, largest)
+        wide.store(floors, 0, largest)
         for lane in range(LANES):
-            sure = scratch.largest[lane] - margin
+            sure = floors[lane] - margin
             out[lane] = high if sure >= high / SCALE else out[lane]
             floors[lane] = np.inf if out[lane] >= high else maximum(out[lane] / SCALE, sure) - margin
         for slot in range(length):
@@ -160,7 +160,7 @@ def scan_segments(
             line, low, high = out[vector, i], maximum(wanted.low[i], least), wanted.high[i]
             for lane in range(LANES):
                 earlier = out[vector, i - 1, lane] if wanted.is_running and i else 0
-                line[lane], scratch.largest[lane] = minimum(maximum(low, earlier), high), 0
+                line[lane] = minimum(maximum(low, earlier), high)
             for side in range(2 * places[i], 2 * places[i] + 2):
                 _read_side(reading, side, stack[vector], high, scratch, line)
             if is_set(stop):
@@ -171,13 +171,11 @@ def segment_gaps(
     own: RowSegments, places: np.ndarray, arrangements: Arrangements, batch: range, wanted: Wanted, stop: np.ndarray
 ) -> np.ndarray:
     n_groups, reading = own.steps.gains.size, Reading(own.walks, own.segments, own.steps)
-    largest, floors = aligned_empty((2, LANES), np.float32)
     scratch = Scratch(
         (own.steps.gains / SCALE).astype(np.float32),
         aligned_empty((STRETCH + 1, n_groups, LANES), np.float32),
         aligned_empty((STRETCH, LANES), np.float32),
-        largest,
-        floors,
+        aligned_empty((LANES,), np.float32),
         aligned_empty((MOST_SEGMENT_ROWS, LANES), np.int8),
         np.empty(n_groups, np.int64),
     )
