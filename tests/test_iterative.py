@@ -158,7 +158,7 @@ def test_data_on_a_device_is_sorted_once(emulator):
 
 def test_columns_are_sorted_once_if_they_fit_and_stay_sparse(monkeypatch):
     rng, labels, sorted_columns, sort = np.random.default_rng(4), np.arange(2000) % 3, [], CpuBackend.sort
-    X = sparse.random_array((2000, 3000), density=0.01, format="csc", rng=rng)
+    X = sparse.random_array((2000, 3000), density=0.01, format="csc", random_state=rng)
     monkeypatch.setattr(
         CpuBackend, "sort", lambda self, values: sorted_columns.append(values.shape[1]) or sort(self, values)
     )

@@ -40,7 +40,7 @@ def test_launches_and_waits_do_not_grow_with_the_groups(emulator):
 
 
 def test_csr_goes_up_as_it_is_unless_the_device_is_too_small(emulator):
-    values, labels = sparse.random_array((300, 50), density=0.3, format="csr", rng=RNG), np.arange(300) % 2
+    values, labels = sparse.random_array((300, 50), density=0.3, format="csr", random_state=RNG), np.arange(300) % 2
     for memory, on_device in [(1 << 30, True), (150_000, False)]:
         with emulator(memory=memory) as driver:
             found = gpuks.ks_statistic(values, labels, backend="cuda")
