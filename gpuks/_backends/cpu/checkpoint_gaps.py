@@ -13,6 +13,7 @@ from gpuks._backends.cpu.native.vectors import (
     aligned_empty,
     at_least,
     count_bits,
+    first_lane,
     lanes_of,
     load,
     maximum,
@@ -137,7 +138,7 @@ def settle_doubts(
     for end in range(first, last):
         doubts, begin = scratch.doubts[end - first], end - (end != first and end != middle)
         while doubts:
-            lane = count_bits((doubts - 1) & ~doubts)
+            lane = first_lane(doubts)
             doubts &= doubts - 1
             for curve in range(heights.size):
                 height = top[curve * LANES + lane] if end >= middle else 0

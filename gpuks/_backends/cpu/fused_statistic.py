@@ -12,7 +12,7 @@ from gpuks._backends.cpu.native.vectors import (
     VECTOR_BYTES,
     aligned_empty,
     at_least,
-    count_bits,
+    first_lane,
     high_product,
     lanes_of,
     load,
@@ -119,7 +119,7 @@ def scan_slicings(order: Order, codes: np.ndarray, slices: Slices, scratch: Scra
             for row in range(cells.shape[0]):
                 lanes = at_least(load(gaps, row * WORDS), least) & ((1 << width) - 1)
                 while lanes:
-                    lane = count_bits((lanes - 1) & ~lanes)
+                    lane = first_lane(lanes)
                     lanes &= lanes - 1
                     if cells[row, lane] < TIED:
                         j, (gap, low, high) = left + lane, _exact_gap(slices, slicing, row, lane, scratch)

@@ -16,8 +16,8 @@ from gpuks._backends.cpu.native.jit import inlined, kernel, widen
 from gpuks._backends.cpu.native.vectors import (
     aligned_empty,
     at_least,
-    count_bits,
     count_equal,
+    first_lane,
     is_set,
     load,
     maximum,
@@ -106,8 +106,8 @@ def _read_segment(reading: Reading, segment: int, labels: np.ndarray, counts: np
 @inlined
 def _read_side(reading: Reading, side: int, labels: np.ndarray, high: int, scratch: Scratch, out: np.ndarray) -> None:
     (ends, firsts, lifts, _, edges), counts, floors = reading.segments, scratch.counts, scratch.floors
-    # `largest` is the gap at the run ends that close segments, so far.
     margin = MARGIN * (2 + lifts[edges[side + 1] - 1, 0])
+    # `largest` is the gap at the run ends that close segments, so far.
     lowest = largest = wide.floats(splat(labels, 0))
     for group in range(scratch.heights.size):
         wide.store(counts, group * LANES, lowest)
@@ -131,7 +131,7 @@ def _read_side(reading: Reading, side: int, labels: np.ndarray, high: int, scrat
         for slot in range(length):
             doubts = at_least(wide.load(scratch.bounds, slot * LANES), wide.load(floors, 0))
             while doubts:
-                lane = count_bits((doubts - 1) & ~doubts)
+                lane = first_lane(doubts)
                 doubts &= doubts - 1
                 gap = _read_segment(reading, start + slot, labels[:, lane], counts[slot + 1, :, lane], scratch.heights)
                 out[lane] = minimum(maximum(out[lane], gap), high)

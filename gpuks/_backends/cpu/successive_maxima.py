@@ -14,8 +14,8 @@ from gpuks._backends.cpu.native.vectors import (
     VECTOR_BYTES,
     aligned_empty,
     at_least,
-    count_bits,
     count_equal,
+    first_lane,
     is_set,
     load,
     load_as,
@@ -128,7 +128,7 @@ def _walk_side(entries: np.ndarray, backwards: int, codes: np.ndarray, counters:
             place = last - start - row - 1 if backwards else start + row
             run_ends |= (place < 0 or entries[np.uint64(place)] >= RUN_END) << row
         while suspects and run_ends:
-            _read_chunk(counters, count_bits(~suspects & (suspects - 1)), run_ends)
+            _read_chunk(counters, first_lane(suspects), run_ends)
             suspects &= suspects - 1
 
 

@@ -14,7 +14,7 @@ from gpuks._backends.cpu.native.vectors import (
     DOUBLES,
     aligned_empty,
     at_least,
-    count_bits,
+    first_lane,
     high_product,
     is_set,
     load,
@@ -211,7 +211,7 @@ def _read_gaps(tests: Tests, test: int, urn: Urn, n: int, path: PathGaps) -> int
         reached |= at_least(widest, high)
         doubtful = at_least(widest, low) & ~reached
         while doubtful:
-            lane, doubtful = count_bits(~doubtful & (doubtful - 1)), doubtful & (doubtful - 1)
+            lane, doubtful = first_lane(doubtful), doubtful & (doubtful - 1)
             for i in range(run, check):
                 t = widen(tests.ties.run_ends[np.uint64(i)]) if tied else i + 1
                 if path.gaps[t - 1, lane] >= low and _exact_gap(urn, n, lane, t) >= statistic - GAP_TOLERANCE:

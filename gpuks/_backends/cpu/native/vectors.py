@@ -288,6 +288,16 @@ def count_bits(_: Any, word: Any) -> Any:
 
 
 @intrinsic
+def first_lane(_: Any, mask: Any) -> Any:
+    """The place of a mask's lowest set bit."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], cgutils.false_bit)
+
+    return types.int64(types.int64), emit
+
+
+@intrinsic
 def from_bits(_: Any, bits: Any) -> Any:
     return types.float64(types.int64), lambda context, builder, signature, args: builder.bitcast(
         args[0], ir.DoubleType()
