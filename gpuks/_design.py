@@ -25,6 +25,7 @@ LOPSIDED = 1.2, 4.0
 FEW_ARRANGEMENTS, LOPSIDED_IF_FEW = 1024, (2.5, 4.0)
 # With so many degrees of freedom, a ratio that is less clear counts too if it is larger.
 MUCH_FREEDOM, LOPSIDED_IF_MANY = 15, (1.6, 2.0)
+# A group is outnumbered if another has this many times its units.
 OUTNUMBERED = 1.5
 
 

@@ -162,12 +162,8 @@ class DesignBootstrapJob:
 
 def check_resampling(job: DesignWork) -> None:
     if Clusters.of(job.groups, job.sampling).classes.sizes.max() == 1:
+        advice = ". If the strata are pairs or donors, pass them as subjects instead"
         raise ValueError(
             "there is nothing to resample: no two units have the same groups in the same strata, so every replicate "
-            "would be the data itself"
-            + (
-                ". If the strata are pairs or donors, pass them as subjects instead"
-                if job.sampling.subjects is None
-                else ""
-            )
+            f"would be the data itself{advice if job.sampling.subjects is None else ''}"
         )

@@ -25,6 +25,18 @@ class Target(NamedTuple):
     names: np.ndarray  # of the slices of the last slicing
 
 
+def _check_real(values: np.ndarray) -> None:
+    if values.dtype.kind in "biuf":
+        return
+    for value in values:
+        if values.dtype.kind != "O" or not isinstance(value, numbers.Real | Decimal | np.bool_):
+            kind = "text" if isinstance(value, str | bytes) else f"{type(value).__name__} values"
+            raise TypeError(
+                f"the target holds {kind}, such as {str(value)!r}, and must be real numbers; "
+                "convert it, or if these are groups, use screen"
+            )
+
+
 def _ranked(y: Any, n_rows: int, allow_missing: bool) -> tuple[np.ndarray, np.ndarray]:
     """Each row's place among the distinct values, or -1, and those values."""
     try:
@@ -33,14 +45,7 @@ def _ranked(y: Any, n_rows: int, allow_missing: bool) -> tuple[np.ndarray, np.nd
         raise type(error)(str(error).replace("labels", "y", 1).replace("one label", "one number")) from None
     if codes.size != n_rows:
         raise ValueError(f"X has {n_rows:,} rows but y has {codes.size:,} values; pass one for each row")
-    is_number = distinct.dtype.kind in "biuf"
-    for value in () if is_number else distinct:
-        if distinct.dtype.kind != "O" or not isinstance(value, numbers.Real | Decimal | np.bool_):
-            kind = "text" if isinstance(value, str | bytes) else f"{type(value).__name__} values"
-            raise TypeError(
-                f"the target holds {kind}, such as {str(value)!r}, and must be real numbers; "
-                "convert it, or if these are groups, use screen"
-            )
+    _check_real(distinct)
     if (missing := np.flatnonzero(codes < 0)).size and not allow_missing:
         raise ValueError(
             f"the target of row {missing[0]} is missing ({missing.size:,} in all); "
