@@ -79,8 +79,7 @@ def screen_continuous(
     >>> screen_continuous(X, X[:, 7] ** 2 + 0.2 * rng.standard_cauchy(300)).selected
     array([7])
     """
-    rule = Rule.checked(alpha, correction, threshold, top_k, 0.0, may_exceed_one=True)
-    rule.refuse_dkw("to a continuous target")
+    rule = Rule.checked(alpha, correction, threshold, top_k, 0.0, statistic="fused")
     calibration = Calibration.checked(method, n_permutations, random_state)
     result = fused_screen(X, y, rule, calibration, Settings(nan_policy, backend, n_jobs, max_memory, progress))
     if result.selected.size == 0 and rule.uses_pvalues and (rule.uses_maxt or method == "permutation"):

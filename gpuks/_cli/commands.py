@@ -25,7 +25,7 @@ from gpuks._inputs.take import row_bands
 from gpuks._limits import MAX_BOOTSTRAPS
 from gpuks._options import check_count, check_fraction
 from gpuks._selection.corrections import snap_to_level
-from gpuks._selection.rules import Rule
+from gpuks._selection.rules import Rule, Statistic
 
 _SETTINGS = ("random_state", "nan_policy", "backend", "n_jobs", "max_memory", "progress")
 _COMPUTING = ("correction", "method", "n_permutations", *_SETTINGS)
@@ -152,10 +152,8 @@ def run_screen(args: Namespace) -> None:
         raise ValueError("--start-with needs --iterative")
     if args.continuous:
         _refuse_beside(args, "--continuous", _OF_SCREEN_ALONE, "whose target has no groups")
-    may_exceed_one = args.continuous or bool(_design_columns(args))
-    Rule.checked(
-        args.alpha, args.correction, args.threshold, args.top_k, args.label_error, args.compare, may_exceed_one
-    )
+    statistic: Statistic = "fused" if args.continuous else "design" if _design_columns(args) else "plain"
+    Rule.checked(args.alpha, args.correction, args.threshold, args.top_k, args.label_error, args.compare, statistic)
     if args.stability is not None:
         check_count("--stability", args.stability, MAX_BOOTSTRAPS)
     dataset, matrix = _prepare(args)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,6 +18,8 @@ _CORRECTION_NAMES = {
     "by": "Benjamini-Yekutieli",
     "maxt": "step-down maxT",
 }
+# The statistic of a design, and the fused one of a continuous target, may exceed 1 and have no DKW threshold.
+Statistic = Literal["plain", "design", "fused"]
 
 
 def rank(scores: np.ndarray) -> np.ndarray:
@@ -48,16 +50,15 @@ class Rule:
         top_k: Any,
         label_error: Any,
         compare: Any = "pairs",
-        may_exceed_one: bool = False,
+        statistic: Statistic = "plain",
     ) -> "Rule":
-        """The statistic of a design or of a continuous target `may_exceed_one`, and has no DKW threshold."""
         if threshold is not None and top_k is not None:
             raise ValueError("threshold and top_k exclude each other; pass one of them")
         if isinstance(threshold, str) and threshold != "dkw":
-            choices = "a number" if may_exceed_one else 'a number in [0, 1] or "dkw"'
+            choices = 'a number in [0, 1] or "dkw"' if statistic == "plain" else "a number"
             raise ValueError(f"unknown threshold {threshold!r}; pass {choices}")
         if threshold is not None and not isinstance(threshold, str):
-            threshold = check_fraction("threshold", threshold, "[0, inf)" if may_exceed_one else "[0, 1]")
+            threshold = check_fraction("threshold", threshold, "[0, 1]" if statistic == "plain" else "[0, inf)")
         if check_fraction("label_error", label_error, "[0, 1)") and threshold != "dkw":
             raise ValueError('label_error widens the DKW threshold only; pass threshold="dkw" with it')
         if check_choice("compare", compare, Compare) == "rest" and threshold is not None:
@@ -69,6 +70,12 @@ class Rule:
             raise ValueError(
                 'correction="maxt" compares statistics across columns, and with compare="rest" the smallest group\'s '
                 'would decide; use correction="holm"'
+            )
+        if threshold == "dkw" and statistic != "plain":
+            where = "with strata or subjects" if statistic == "design" else "to a continuous target"
+            raise ValueError(
+                f'threshold="dkw" does not apply {where}: its radius is for the gap between groups of independent '
+                "rows. Use a level, a number or top_k"
             )
         return Rule(
             check_fraction("alpha", alpha),
@@ -86,13 +93,6 @@ class Rule:
     @property
     def uses_maxt(self) -> bool:
         return self.uses_pvalues and self.correction == "maxt"
-
-    def refuse_dkw(self, reason: str) -> None:
-        if self.threshold == "dkw":
-            raise ValueError(
-                f'threshold="dkw" does not apply {reason}: its radius is for the gap between groups of independent '
-                "rows. Use a level, a number or top_k"
-            )
 
     def cutoff(self, smallest_group: int, n_groups: int, n_features: int) -> float | None:
         """The number that a statistic must exceed, under a threshold."""
