@@ -23,7 +23,9 @@ def _span(values):
 
 def _instructions(cubin):
     """Each kernel's SASS opcodes."""
-    tool = shutil.which("nvdisasm") or next(Path(sysconfig.get_path("purelib")).glob("nvidia/**/nvdisasm"))
+    tool = shutil.which("nvdisasm") or next(Path(sysconfig.get_path("purelib")).glob("nvidia/**/nvdisasm"), None)
+    if tool is None:
+        raise SystemExit("nvdisasm was not found; pip install nvidia-cuda-nvdisasm")
     with tempfile.NamedTemporaryFile() as file:
         Path(file.name).write_bytes(cubin)
         text = subprocess.check_output([tool, "--print-code", file.name], text=True)
