@@ -71,21 +71,13 @@ def cuda_kernels():
 
 def cpu_kernels():
     import gpuks
-    from gpuks._backends.cpu import (
-        arranged_gaps,
-        contrast_statistics,
-        draw_labels,
-        fused_exceedances,
-        fused_statistic,
-        halved_paths,
-        replicate_statistics,
-        segment_gaps,
-        sort_columns,
-        statistic,
-        successive_maxima,
-        urn_paths,
-    )
-    from gpuks._backends.cpu.tails import bound, bulk_walk, lane_walk, lattice, row_walk, two_groups
+    from gpuks._backends.cpu.arrangements import arranged_gaps, draw_labels, segment_gaps
+    from gpuks._backends.cpu.bounds import bound
+    from gpuks._backends.cpu.permutations import fused_exceedances, halved_paths, urn_paths
+    from gpuks._backends.cpu.replicates import replicate_statistics, successive_maxima
+    from gpuks._backends.cpu.sorting import sort_columns
+    from gpuks._backends.cpu.statistics import contrast_statistics, fused_statistic, statistic
+    from gpuks._backends.cpu.tails import bulk_walk, lane_walk, lattice, row_walk, two_groups
 
     rng, index = np.random.default_rng(0), np.arange(4000)
     X = rng.normal(size=(4000, 16)) + np.outer(index % 2, np.arange(16) == 0)

@@ -1,4 +1,4 @@
-// Which permutations reach the fused statistic, in the integers of gpuks/_backends/fusing.py.
+// Which permutations reach the fused statistic, in the integers of gpuks/_backends/fused_statistic.py.
 //
 // Each slicing's gaps along the paths are found once, and every test of the design reads them at its run ends.
 // paths: (rows, permutations) cells; gaps: (slicings, rows, permutations); largest: (slicings, permutations).

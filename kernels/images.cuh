@@ -1,6 +1,6 @@
-// Upper bounds on a pair of groups' tail: gpuks/_backends/cpu/tails/images.py and chernoff.py, line by line.
+// Upper bounds on a pair of groups' tail: gpuks/_backends/cpu/bounds/images.py and chernoff.py, line by line.
 #pragma once
-#include "bounding.cuh"
+#include "bound_constants.cuh"
 #include "probabilities.cuh"
 
 constexpr int N_HEIGHTS = 8;

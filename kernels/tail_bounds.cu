@@ -1,4 +1,4 @@
-// Proven upper bounds on p-values: gpuks/_backends/cpu/tails/bound.py and conditioning.py. A thread has one test.
+// Proven upper bounds on p-values: gpuks/_backends/cpu/bounds/bound.py and conditioning.py. A thread has one test.
 #include "images.cuh"
 
 constexpr int THREADS = 32;

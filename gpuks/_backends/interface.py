@@ -165,7 +165,7 @@ class Arrangements(NamedTuple):
     seed: int | None  # None lists each of them once
 
 
-class Wanted(NamedTuple):
+class GapLimits(NamedTuple):
     """Only so much of the arranged gaps matters, which lets a backend skip work."""
 
     low: np.ndarray  # (columns,) int64, as is `high`
@@ -177,7 +177,7 @@ class Wanted(NamedTuple):
         return np.maximum.accumulate(gaps, axis=0) if self.is_running else gaps
 
 
-class Located(NamedTuple):
+class GapLocations(NamedTuple):
     """The first run end of each column at which a weighted scan has a large enough gap."""
 
     curves: np.ndarray  # (columns, curves) int64, their heights there
@@ -190,7 +190,7 @@ class SortedBlock(Protocol):
     def statistic(self, groups: Groups) -> Gaps: ...
 
     def fused_statistic(self, cells: Groups, slicings: np.ndarray) -> Gaps:
-        """As `fusing.fuse` defines it."""
+        """As `fused_statistic.fuse` defines it."""
         ...
 
     def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
@@ -217,14 +217,14 @@ class SortedBlock(Protocol):
         """(columns, scans) int64: each scan's largest gap at a run end."""
         ...
 
-    def locate_gaps(self, weights: Weights, columns: np.ndarray, least: np.ndarray) -> Located:
+    def locate_gaps(self, weights: Weights, columns: np.ndarray, least: np.ndarray) -> GapLocations:
         """For weights of one scan, whose gap reaches `least` in each of these columns."""
         ...
 
     def arranged_gaps(
-        self, arrangements: Arrangements, columns: np.ndarray, batch: range, wanted: Wanted
+        self, arrangements: Arrangements, columns: np.ndarray, batch: range, limits: GapLimits
     ) -> np.ndarray:
-        """(columns, batch) int64: what is wanted of `weighted_gaps` if the units had these labels."""
+        """(columns, batch) int64: `weighted_gaps` within the limits, if the units had these labels."""
         ...
 
     def missing_rows(self) -> dict[int, np.ndarray]:
@@ -301,5 +301,5 @@ class Backend(Protocol):
         ...
 
     def fused_exceedances(self, tests: Tests, slicings: np.ndarray, seed: int, words: range) -> np.ndarray:
-        """The same for the fused statistic, as `fusing` defines it. The tests share one design, in its own order."""
+        """The same for the sum that `fused_statistic` defines. The tests share one design, in its own order."""
         ...

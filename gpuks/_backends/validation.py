@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from gpuks._backends.interface import Arrangements, Backend, Replicates, SortedBlock, Tests, TiePatterns, Wanted
+from gpuks._backends.interface import Arrangements, Backend, GapLimits, Replicates, SortedBlock, Tests, TiePatterns
 from gpuks._backends.oracle.backend import OracleBackend
 from gpuks._design import SCALE, Design, Sampling
 from gpuks._groups import Contrasts, Groups
@@ -78,8 +78,8 @@ def _design_answers(block: SortedBlock, check: Check, groups: Groups) -> Iterato
     subjects = np.where(rows < 30, rows % 4, 4 + rows % 9 * groups.count + groups.codes)
     design = Design.of(groups, Sampling(subjects // groups.count % 3, subjects))
     if check.topic == "arrangements":
-        wanted = Wanted(np.zeros(3, np.int64), np.full(3, 2 * SCALE))
-        yield "arranged gaps", block.arranged_gaps(Arrangements(design, 7), columns, range(30, 36), wanted)
+        limits = GapLimits(np.zeros(3, np.int64), np.full(3, 2 * SCALE))
+        yield "arranged gaps", block.arranged_gaps(Arrangements(design, 7), columns, range(30, 36), limits)
     else:
         yield "weighted gaps", (gaps := block.weighted_gaps(design.weights, columns))
         yield from block.locate_gaps(design.weights, columns, gaps[:, 0])._asdict().items()

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from gpuks._backends import stratified
-from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Arrangements, Backend, SortedBlock, Wanted
+from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Arrangements, Backend, GapLimits, SortedBlock
 from gpuks._calibration import maxt
 from gpuks._calibration.methods import BOUND, EXACT, Calibration, Permutations, PValues
 from gpuks._calibration.permutation import FIRST_ROUND_WORDS, permute_or_bound
@@ -71,19 +71,19 @@ class DesignNull:
     def _urns(self) -> stratified.PairUrns:
         return stratified.PairUrns.of(self.design)
 
-    def _gaps(self, columns: np.ndarray, batch: range, wanted: Wanted) -> Iterator[tuple[int, np.ndarray]]:
+    def _gaps(self, columns: np.ndarray, batch: range, limits: GapLimits) -> Iterator[tuple[int, np.ndarray]]:
         """Part by part, with the first arrangement of each."""
         arrangements = Arrangements(self.design, None if self._permutations.is_listed else self.calibration.seed)
         step = max(GAPS_AT_ONCE // (columns.size * FEWEST_AT_ONCE), 1) * FEWEST_AT_ONCE
         for start in range(0, len(batch), step):
-            yield batch[start], self.block.arranged_gaps(arrangements, columns, batch[start : start + step], wanted)
+            yield batch[start], self.block.arranged_gaps(arrangements, columns, batch[start : start + step], limits)
 
     def _exceedances(self, columns: np.ndarray, gaps: np.ndarray, batch: range) -> Iterator[np.ndarray]:
         """(tests, bytes): a bit for each arrangement, part by part."""
         distinct, starts, places = np.unique(columns, return_index=True, return_inverse=True)
         gaps = gaps - self.design.tolerance
-        wanted = Wanted(np.minimum.reduceat(gaps, starts) - 1, np.maximum.reduceat(gaps, starts))
-        for _, arranged in self._gaps(distinct, batch, wanted):
+        limits = GapLimits(np.minimum.reduceat(gaps, starts) - 1, np.maximum.reduceat(gaps, starts))
+        for _, arranged in self._gaps(distinct, batch, limits):
             step = GAPS_AT_ONCE // arranged.shape[1] + 1
             parts = (slice(start, start + step) for start in range(0, gaps.size, step))
             yield np.vstack([np.packbits(arranged[places[own]] >= gaps[own, None], 1, "little") for own in parts])
@@ -124,6 +124,6 @@ class DesignNull:
     def rises(self, columns: np.ndarray, observed: np.ndarray) -> maxt.Rises:
         """`observed` holds these columns' statistics."""
         order = np.argsort(observed, kind="stable")
-        wanted = Wanted(np.zeros(columns.size, np.int64), np.full(columns.size, 4 * SCALE), is_running=True)
-        parts, tolerance = self._gaps(columns[order], range(self._permutations.count), wanted), self.design.tolerance
+        limits = GapLimits(np.zeros(columns.size, np.int64), np.full(columns.size, 4 * SCALE), is_running=True)
+        parts, tolerance = self._gaps(columns[order], range(self._permutations.count), limits), self.design.tolerance
         return maxt.join([maxt.rises_of((gaps + tolerance) / SCALE, observed[order], first) for first, gaps in parts])

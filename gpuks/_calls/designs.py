@@ -63,7 +63,7 @@ def rest_contrasts(study: Study, compare: Compare) -> Contrasts | None:
     return Contrasts.all_against_rest(study.groups) if compare == "rest" and study.groups.count > 2 else None
 
 
-class Outline:
+class DesignSummary:
     """A study's comparisons: that of all groups, or these contrasts."""
 
     def __init__(self, study: Study, contrasts: Contrasts | None) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpuks._calibration.methods import METHOD_NAMES, Calibration, PValues
-from gpuks._calls.designs import Outline, design_job, rest_contrasts, unit_counts
+from gpuks._calls.designs import DesignSummary, design_job, rest_contrasts, unit_counts
 from gpuks._calls.results import NOTEBOOK_ROWS, Result, describe_groups, describe_leaders, describe_methods, to_frame
 from gpuks._engine.group_job import Differences, GroupJob
 from gpuks._engine.job import Findings, Job
@@ -222,6 +222,6 @@ def ks_test(
     result = ks_result(findings, study.matrix.feature_names, study.labels, study.groups.sizes, compare)
     if study.sampling is None:
         return result
-    outline = Outline(study, rest_contrasts(study, compare))
-    outline.warn_of_weaknesses(stacklevel=2)
-    return replace(result, _design=outline.summary(calibration))
+    design = DesignSummary(study, rest_contrasts(study, compare))
+    design.warn_of_weaknesses(stacklevel=2)
+    return replace(result, _design=design.summary(calibration))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpuks._calibration.methods import METHOD_NAMES, Calibration
-from gpuks._calls.designs import Outline
+from gpuks._calls.designs import DesignSummary
 from gpuks._calls.results import NOTEBOOK_ROWS, SHOWN, Result, describe_methods, shown, to_frame
 from gpuks._engine.contrast_job import Contrasted, ContrastJob
 from gpuks._engine.design_jobs import DesignContrastJob
@@ -203,13 +203,13 @@ def describe_contrasts(
     study: Study, contrasts: Contrasts, calibration: Calibration, pvalue: np.ndarray, correction: str
 ) -> tuple[str, ...]:
     """The summary of a design. It warns if that is why no marker is found at the usual level."""
-    outline = Outline(study, contrasts)
-    outline.warn_of_weaknesses(stacklevel=3)
+    design = DesignSummary(study, contrasts)
+    design.warn_of_weaknesses(stacklevel=3)
     if not study.is_plain and not any((corrections.adjust(line, correction) <= USUAL_LEVEL).any() for line in pvalue):
-        reason = why_too_high(outline.floor(calibration), pvalue, USUAL_LEVEL, correction, offers_maxt=False)
+        reason = why_too_high(design.floor(calibration), pvalue, USUAL_LEVEL, correction, offers_maxt=False)
         if reason:
             warnings.warn(f"no marker can reach a level of {USUAL_LEVEL}: {reason}", stacklevel=3)
-    return outline.summary(calibration)
+    return design.summary(calibration)
 
 
 def markers_result(

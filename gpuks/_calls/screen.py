@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuks._calibration.arrangements import permutations_of
 from gpuks._calibration.methods import Calibration, Permutations
-from gpuks._calls.designs import Outline, design_job, rest_contrasts, unit_counts
+from gpuks._calls.designs import DesignSummary, design_job, rest_contrasts, unit_counts
 from gpuks._calls.ks_test import KSResult, job_for_test, ks_result, warn_of_imbalance
 from gpuks._calls.results import SHOWN, reduced, shown
 from gpuks._engine.group_job import Differences, GroupJob
@@ -150,10 +150,12 @@ def warn_of_power(result: ScreenResult, rule: Rule, calibration: Calibration) ->
         warn_of_imbalance(result.groups, result.group_sizes, "row", rule.compare, stacklevel=3)
 
 
-def _warn_of_design(result: ScreenResult, study: Study, outline: Outline, rule: Rule, calibration: Calibration) -> None:
-    outline.warn_of_weaknesses(stacklevel=3)
+def _warn_of_design(
+    result: ScreenResult, study: Study, design: DesignSummary, rule: Rule, calibration: Calibration
+) -> None:
+    design.warn_of_weaknesses(stacklevel=3)
     if result.selected.size == 0 and rule.uses_pvalues:
-        outline.warn_of_floor(result.pvalue, rule, calibration, stacklevel=3)
+        design.warn_of_floor(result.pvalue, rule, calibration, stacklevel=3)
     if result.selected.size < np.count_nonzero(result.statistic >= 0):
         warn_of_imbalance(study.labels, *unit_counts(study), rule.compare, stacklevel=3)
 
@@ -244,14 +246,14 @@ def screen(
     groups, testing = study.groups, calibration if rule.uses_pvalues or compare == "rest" else None
     job = job_for(groups, rule, calibration) if study.is_plain else design_job(study, testing, compare, rule.uses_maxt)
     findings = study.run(job)
-    outline = Outline(study, rest_contrasts(study, compare)) if study.sampling else None
+    design = DesignSummary(study, rest_contrasts(study, compare)) if study.sampling else None
     adjusted = adjusted_pvalues(findings, groups.rows.size, rule, maxt_permutations(study, calibration))
     tested = ks_result(findings, study.matrix.feature_names, study.labels, groups.sizes, compare)
-    if outline is not None:
-        tested = replace(tested, _design=outline.summary(testing))
+    if design is not None:
+        tested = replace(tested, _design=design.summary(testing))
     result = select(tested, adjusted, rule, cutoff_for(rule, findings.record, groups.count), study.is_plain)
-    if outline is None or study.is_plain:
+    if design is None or study.is_plain:
         warn_of_power(result, rule, calibration)
     else:
-        _warn_of_design(result, study, outline, rule, calibration)
+        _warn_of_design(result, study, design, rule, calibration)
     return result

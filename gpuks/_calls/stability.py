@@ -9,7 +9,7 @@ import numpy as np
 from gpuks import bounds
 from gpuks._calibration import maxt
 from gpuks._calibration.methods import Calibration, Permutations
-from gpuks._calls.designs import Outline, design_job, rest_contrasts, unit_counts
+from gpuks._calls.designs import DesignSummary, design_job, rest_contrasts, unit_counts
 from gpuks._calls.ks_test import warn_of_imbalance
 from gpuks._calls.results import NOTEBOOK_ROWS, Result, describe_leaders, to_frame
 from gpuks._calls.screen import cutoff_for, maxt_permutations, pairs_job
@@ -200,9 +200,9 @@ def stability(
     warn_of_imbalance(study.labels, *unit_counts(study), compare, stacklevel=2)
     statistic, names = findings.record.observed.statistic, study.matrix.feature_names
     if not study.is_plain:
-        outline = Outline(study, rest_contrasts(study, compare))
-        outline.warn_of_weaknesses(stacklevel=2)
+        design = DesignSummary(study, rest_contrasts(study, compare))
+        design.warn_of_weaknesses(stacklevel=2)
         if rule.uses_pvalues and findings.pvalues is not None and frequency.max() < 0.5:
             typical = np.median(findings.pvalues.pvalue.reshape(statistic.size, -1), axis=1)
-            outline.warn_of_floor(typical, rule, calibration, stacklevel=2)
+            design.warn_of_floor(typical, rule, calibration, stacklevel=2)
     return StabilityResult(frequency, rank(frequency), statistic, names, count, findings.backend, rule.describe(cutoff))

@@ -9,8 +9,8 @@ from scipy import sparse
 
 import gpuks
 from gpuks._backends.choice import choose_backend
-from gpuks._backends.cpu.row_segments import RowSegments
-from gpuks._backends.interface import Arrangements, Wanted
+from gpuks._backends.cpu.arrangements.row_segments import RowSegments
+from gpuks._backends.interface import Arrangements, GapLimits
 from gpuks._design import SCALE, Design, Sampling, Weights
 from gpuks._groups import Groups
 from tests.data import assert_same_result, awkward_columns, labels_for
@@ -53,13 +53,13 @@ def test_weighted_scans(backend, container, n_scans, n_curves):
 
 def assert_same_arranged_gaps(backend, X, design, batch):
     columns, arrangements = np.arange(X.shape[1]), Arrangements(design, 11)
-    everything = Wanted(np.zeros(columns.size, np.int64), np.full(columns.size, 4 * SCALE))
+    everything = GapLimits(np.zeros(columns.size, np.int64), np.full(columns.size, 4 * SCALE))
     gaps = blocks("numpy", X)[0].arranged_gaps(arrangements, columns, batch, everything)
     middle, upper = np.sort(gaps)[:, [len(batch) // 2, -2]].T.copy()
     windows = [
-        Wanted(middle - 1, middle),
-        Wanted(upper - 1, upper),
-        Wanted(middle, upper),
+        GapLimits(middle - 1, middle),
+        GapLimits(upper - 1, upper),
+        GapLimits(middle, upper),
         everything._replace(is_running=True),
     ]
     for values in (X, sparse.csc_array(X)):

@@ -7,11 +7,12 @@ import numpy as np
 
 from gpuks._backends.cpu import precompile
 from gpuks._backends.cpu.block import CpuBlock
-from gpuks._backends.cpu.exceedances import exceedances
-from gpuks._backends.cpu.fused_exceedances import fused_exceedances
-from gpuks._backends.cpu.replicate_tables import BATCH, ReplicateTables
-from gpuks._backends.cpu.tails import bound, lattice, two_groups
-from gpuks._backends.cpu.tails.stratified_bounds import stratified_bounds
+from gpuks._backends.cpu.bounds import bound
+from gpuks._backends.cpu.bounds.stratified_bounds import stratified_bounds
+from gpuks._backends.cpu.permutations.exceedances import exceedances
+from gpuks._backends.cpu.permutations.fused_exceedances import fused_exceedances
+from gpuks._backends.cpu.replicates.replicate_tables import BATCH, ReplicateTables
+from gpuks._backends.cpu.tails import lattice, two_groups
 from gpuks._backends.interface import Replicates, Tests
 from gpuks._backends.stratified import PairUrns
 

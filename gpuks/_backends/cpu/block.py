@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from gpuks._backends.cpu import replicate_statistics as replicate_kernels
-from gpuks._backends.cpu import successive_maxima as maxima
-from gpuks._backends.cpu.arranged_gaps import ArrangedColumns
-from gpuks._backends.cpu.contrast_statistics import Leads, Sides, Tracks, contrast_statistics
-from gpuks._backends.cpu.contrast_ties import Values, contrast_ties
-from gpuks._backends.cpu.fused_statistic import MOST_ROWS, TIED, fused_statistic
-from gpuks._backends.cpu.group_totals import group_totals
+from gpuks._backends.cpu.arrangements.arranged_gaps import ArrangedColumns
 from gpuks._backends.cpu.native.vectors import aligned_empty
-from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END
-from gpuks._backends.cpu.replicate_tables import BATCH, ReplicateTables
-from gpuks._backends.cpu.sort_columns import sort_dense, sort_sparse
-from gpuks._backends.cpu.statistic import (
+from gpuks._backends.cpu.replicates import replicate_statistics as replicate_kernels
+from gpuks._backends.cpu.replicates import successive_maxima as maxima
+from gpuks._backends.cpu.replicates.replicate_tables import BATCH, ReplicateTables
+from gpuks._backends.cpu.sorting.order import NO_ZERO_RUN, ROW_MASK, RUN_END
+from gpuks._backends.cpu.sorting.sort_columns import sort_dense, sort_sparse
+from gpuks._backends.cpu.sorting.tie_patterns import tie_patterns
+from gpuks._backends.cpu.statistics.contrast_statistics import Leads, Sides, Tracks, contrast_statistics
+from gpuks._backends.cpu.statistics.contrast_ties import Values, contrast_ties
+from gpuks._backends.cpu.statistics.fused_statistic import MOST_ROWS, TIED, fused_statistic
+from gpuks._backends.cpu.statistics.group_totals import group_totals
+from gpuks._backends.cpu.statistics.statistic import (
     LEAD_CHUNK,
     ZERO_RUN,
     FoundGaps,
@@ -24,19 +25,18 @@ from gpuks._backends.cpu.statistic import (
     several_group_statistic,
     two_group_statistic,
 )
-from gpuks._backends.cpu.tie_patterns import tie_patterns
-from gpuks._backends.cpu.weighted_gaps import locate_gaps, weighted_gaps
-from gpuks._backends.fusing import Slices, fuse
+from gpuks._backends.cpu.statistics.weighted_gaps import locate_gaps, weighted_gaps
+from gpuks._backends.fused_statistic import Slices, fuse
 from gpuks._backends.interface import (
     Arrangements,
     ContrastGaps,
+    GapLimits,
+    GapLocations,
     Gaps,
     GroupTotals,
-    Located,
     Maxima,
     Replicates,
     TiePatterns,
-    Wanted,
 )
 from gpuks._backends.stratified import ColumnOrder
 from gpuks._design import Weights
@@ -207,17 +207,17 @@ class CpuBlock:
     def weighted_gaps(self, weights: Weights, columns: np.ndarray) -> np.ndarray:
         return weighted_gaps(self._order, weights, columns)
 
-    def locate_gaps(self, weights: Weights, columns: np.ndarray, least: np.ndarray) -> Located:
+    def locate_gaps(self, weights: Weights, columns: np.ndarray, least: np.ndarray) -> GapLocations:
         curves, place = locate_gaps(self._order, weights, columns, least)
-        return Located(curves, self._locations(place[:, None], np.zeros(1), columns)[:, 0])
+        return GapLocations(curves, self._locations(place[:, None], np.zeros(1), columns)[:, 0])
 
     def arranged_gaps(
-        self, arrangements: Arrangements, columns: np.ndarray, batch: range, wanted: Wanted
+        self, arrangements: Arrangements, columns: np.ndarray, batch: range, limits: GapLimits
     ) -> np.ndarray:
         if self._arranged is None or not self._arranged.has(arrangements.design, columns):
             self._arranged = None  # its memory is free before the next is made
             self._arranged = ArrangedColumns(self._order, arrangements.design, columns)
-        return self._arranged.arranged_gaps(arrangements, columns, batch, wanted, self._stop)
+        return self._arranged.arranged_gaps(arrangements, columns, batch, limits, self._stop)
 
     def missing_rows(self) -> dict[int, np.ndarray]:
         entries, starts, ends = self._order[:3]

@@ -16,8 +16,9 @@ from typing import Any
 
 import numpy as np
 
+from gpuks._backends.cpu.bounds import bound
 from gpuks._backends.cpu.native.jit import needs_compiling
-from gpuks._backends.cpu.tails import bound, two_groups
+from gpuks._backends.cpu.tails import two_groups
 from gpuks._backends.interface import Tests, TiePatterns
 from gpuks._threads import compiling
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuks._backends.bounding import log_factorials
+from gpuks._backends.bound_constants import log_factorials
 from gpuks._backends.cuda import tails
 from gpuks._backends.cuda.block import CudaBlock
 from gpuks._backends.cuda.exceedances import own_exceedances, shared_exceedances

@@ -9,17 +9,17 @@ from gpuks._backends.cuda.contrasts import Members
 from gpuks._backends.cuda.host_order import HostOrder
 from gpuks._backends.cuda.layout import REPLICATES_PER_THREAD
 from gpuks._backends.cuda.sort_columns import DeviceColumns
-from gpuks._backends.fusing import fuse
+from gpuks._backends.fused_statistic import fuse
 from gpuks._backends.interface import (
     Arrangements,
     ContrastGaps,
+    GapLimits,
+    GapLocations,
     Gaps,
     GroupTotals,
-    Located,
     Maxima,
     Replicates,
     TiePatterns,
-    Wanted,
 )
 from gpuks._backends.stratified import ColumnOrder
 from gpuks._design import Weights
@@ -98,12 +98,12 @@ class CudaBlock:
         with self._queue.stage("weighted gaps"):
             return weighted.weighted_gaps(self._columns, weights, columns)
 
-    def locate_gaps(self, weights: Weights, columns: np.ndarray, least: np.ndarray) -> Located:
+    def locate_gaps(self, weights: Weights, columns: np.ndarray, least: np.ndarray) -> GapLocations:
         with self._queue.stage("locate gaps"):
             return weighted.locate_gaps(self._columns, weights, columns, least)
 
     def arranged_gaps(
-        self, arrangements: Arrangements, columns: np.ndarray, batch: range, wanted: Wanted
+        self, arrangements: Arrangements, columns: np.ndarray, batch: range, limits: GapLimits
     ) -> np.ndarray:
         step, parts = max(4 * self._replicate_cells // (arrangements.design.labels.size + 8 * columns.size), 1), []
         for start in range(0, len(batch), step):
@@ -111,7 +111,7 @@ class CudaBlock:
                 raise KeyboardInterrupt
             with self._queue.stage("arranged gaps"):
                 parts.append(weighted.arranged_gaps(self._columns, arrangements, columns, batch[start : start + step]))
-        return wanted.of(np.hstack(parts))
+        return limits.of(np.hstack(parts))
 
     def missing_rows(self) -> dict[int, np.ndarray]:
         with self._queue.stage("missing rows"):

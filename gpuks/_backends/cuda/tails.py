@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuks._backends.bounding import log_factorials, with_margin
+from gpuks._backends.bound_constants import log_factorials, with_margin
 from gpuks._backends.cuda.run_ends import upload_tests
 from gpuks._backends.interface import Tests
 from gpuks._device.driver import Pointer

@@ -7,7 +7,7 @@ import numpy as np
 from gpuks._backends.arranging import arrange_labels
 from gpuks._backends.cuda import layout
 from gpuks._backends.cuda.sort_columns import DeviceColumns
-from gpuks._backends.interface import Arrangements, Located
+from gpuks._backends.interface import Arrangements, GapLocations
 from gpuks._design import Weights
 from gpuks._device.driver import Pointer
 from gpuks._device.queue import Queue
@@ -31,14 +31,14 @@ def weighted_gaps(block: DeviceColumns, weights: Weights, columns: np.ndarray) -
     return queue.download(gaps, shape, np.int64)
 
 
-def locate_gaps(block: DeviceColumns, weights: Weights, columns: np.ndarray, least: np.ndarray) -> Located:
+def locate_gaps(block: DeviceColumns, weights: Weights, columns: np.ndarray, least: np.ndarray) -> GapLocations:
     queue, shape = block.queue, (columns.size, weights.totals.shape[1])
     curves, locations = queue.empty(shape[0] * shape[1], np.int64), queue.empty(columns.size, np.uint64)
     given = *_weighted_columns(block, weights, columns), queue.upload(least, np.int64)
     keys = block.keys, block.key_bits // 32, block.zero_key
     queue.by_warps(Variant.of("weighted_gaps"), "locate_gaps", columns.size, *given, *keys, curves, locations)
     location = layout.values_of(queue.download(locations, columns.size, np.uint64), block.dtype)
-    return Located(queue.download(curves, shape, np.int64), location)
+    return GapLocations(queue.download(curves, shape, np.int64), location)
 
 
 def draw_labels(queue: Queue, arrangements: Arrangements, batch: range) -> Pointer:

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from gpuks._backends import resampling
-from gpuks._backends.fusing import fuse
+from gpuks._backends.fused_statistic import fuse
 from gpuks._backends.interface import (
     PERMUTATIONS_PER_WORD,
     Arrangements,
     ContrastGaps,
+    GapLimits,
+    GapLocations,
     Gaps,
     GroupTotals,
-    Located,
     Maxima,
     Replicates,
     Tests,
     TiePatterns,
-    Wanted,
 )
 from gpuks._backends.oracle import bounds, tails, weighted
 from gpuks._backends.oracle.contrasts import contrast_statistics, contrast_ties
@@ -135,18 +135,18 @@ class OracleBlock:
     def weighted_gaps(self, weights: Weights, columns: np.ndarray) -> np.ndarray:
         return weighted.weighted_gaps(weights, [self.order(j) for j in columns])
 
-    def locate_gaps(self, weights: Weights, columns: np.ndarray, least: np.ndarray) -> Located:
+    def locate_gaps(self, weights: Weights, columns: np.ndarray, least: np.ndarray) -> GapLocations:
         curves, rows = weighted.locate_gaps(weights, [self.order(j) for j in columns], least)
         location = [self._column(j)[row] for j, row in zip(columns, rows, strict=True)]
-        return Located(curves, np.array(location, self._values.dtype))
+        return GapLocations(curves, np.array(location, self._values.dtype))
 
     def arranged_gaps(
-        self, arrangements: Arrangements, columns: np.ndarray, batch: range, wanted: Wanted
+        self, arrangements: Arrangements, columns: np.ndarray, batch: range, limits: GapLimits
     ) -> np.ndarray:
         step = max(BATCH_CELLS // (self._values.shape[0] * arrangements.design.n_curves), 1)
         parts = (batch[start : start + step] for start in range(0, len(batch), step))
         gaps = [self.weighted_gaps(weighted.arranged_weights(arrangements, own), columns) for own in parts]
-        return wanted.of(np.hstack(gaps))
+        return limits.of(np.hstack(gaps))
 
     def missing_rows(self) -> dict[int, np.ndarray]:
         missing = (np.flatnonzero(np.isnan(self._column(j))) for j in range(self._values.shape[1]))

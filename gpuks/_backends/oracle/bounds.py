@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 from scipy.special import gammaln
 
-from gpuks._backends import bounding
+from gpuks._backends import bound_constants as chosen
 from gpuks._backends.oracle.tails import log_choose, log_hypergeometric, numerator
 
 
@@ -21,7 +21,7 @@ def _upper_tail(t: int, k: int, n1: int, n: int) -> float:
     ratio = (t - j) * (n1 - j) / ((j + 1) * (n - t - n1 + j + 1))
     terms = np.cumprod(np.r_[1, ratio])
     total = terms.sum()
-    for last in np.flatnonzero(terms[1:] < bounding.TAIL_REMAINDER * terms.cumsum()[:-1] * (1 - ratio))[:1]:
+    for last in np.flatnonzero(terms[1:] < chosen.TAIL_REMAINDER * terms.cumsum()[:-1] * (1 - ratio))[:1]:
         total = terms[: last + 1].sum() + terms[last + 1] / (1 - ratio[last])
     return min(float(log_hypergeometric(t, k, n1, n)) + math.log(total), 0.0)
 
@@ -53,10 +53,8 @@ def _upper_exit(n1: int, n: int, c: int, stretch: int, whole: int) -> float:
     with np.errstate(invalid="ignore"):
         needed = np.where(k <= t, log_choose(t, k) - log_choose(t, k - shift), np.inf)
     has_image = 0 < shift <= n1 and k[0] <= n1 and t[0] - k[0] <= n - n1 and needed[0] < np.inf
-    is_plain = (
-        not has_image or row[0] <= bounding.PLAIN_ROWS[0] + bounding.PLAIN_ROWS[1] * (c / n1) * (c / (n - n1)) / time
-    )
-    heights = needed[0] + np.array(bounding.HEIGHTS[1:] if has_image else [])
+    is_plain = not has_image or row[0] <= chosen.PLAIN_ROWS[0] + chosen.PLAIN_ROWS[1] * (c / n1) * (c / (n - n1)) / time
+    heights = needed[0] + np.array(chosen.HEIGHTS[1:] if has_image else [])
     t, needed, corners = t[1:], needed[1:], log_hypergeometric(t[1:], k[1:], n1, n)
 
     def within(level: int) -> float:
@@ -68,28 +66,28 @@ def _upper_exit(n1: int, n: int, c: int, stretch: int, whole: int) -> float:
             totals.append(np.logaddexp.reduce(corners[(t < level) & (needed > height)], initial=image))
         return min(np.logaddexp(_upper_tail(level, outside, n1, n), min(totals)), 0.0)
 
-    step = bounding.LADDER_STEP * math.sqrt(mean * (1 - n / whole) * (1 - stretch / whole))
+    step = chosen.LADDER_STEP * math.sqrt(mean * (1 - n / whole) * (1 - stretch / whole))
     level, rise, total, previous, beyond = max(int(mean - step), 1), max(step, 1.0), -np.inf, -np.inf, 0.0
     while True:
         if (bound := within(level)) > previous:
             total, previous = np.logaddexp(total, beyond + bound + math.log(-math.expm1(previous - bound))), bound
         beyond = _upper_tail(stretch, level + 1, n, whole)
-        if beyond == -np.inf or beyond < total - bounding.NEGLIGIBLE_LEVEL:
+        if beyond == -np.inf or beyond < total - chosen.NEGLIGIBLE_LEVEL:
             return min(np.logaddexp(total, beyond), 0.0)
         level = min(level + int(rise), most)
-        rise *= bounding.LADDER_GROWTH[int(beyond + previous < total - bounding.NEGLIGIBLE_LEVEL)]
+        rise *= chosen.LADDER_GROWTH[int(beyond + previous < total - chosen.NEGLIGIBLE_LEVEL)]
 
 
 def _rough_exit(ahead: int, behind: int, gap: float, stretch: int, whole: int) -> float:
     """By Doob's inequality on each slice of the stretch, or of both halves of a whole column."""
-    slices = np.array(bounding.SLICES) * (min(stretch, (whole + 1) // 2) / whole)
+    slices = np.array(chosen.SLICES) * (min(stretch, (whole + 1) // 2) / whole)
     u, gaps, total = slices[:-1], gap * (1 - slices[:-1]) / (1 - slices[1:]), -np.inf
     for first, second in [(ahead, behind), (behind, ahead)][: 2 if stretch == whole else 1]:
         tilt = first * np.log1p(gaps / (u * (1 - u) * (1 + first / second)))
         for _ in range(2):
             up, down = (u * odds / (1 - u + u * odds) for odds in (np.exp(tilt / first), np.exp(-tilt / second)))
             tilt += (gaps - up + down) / (up * (1 - up) / first + down * (1 - down) / second)
-            tilt = tilt.clip(0, bounding.LARGEST_TILT * first)
+            tilt = tilt.clip(0, chosen.LARGEST_TILT * first)
         moments = first * np.log1p(u * np.expm1(tilt / first)) + second * np.log1p(u * np.expm1(-tilt / second))
         total = np.logaddexp.reduce(math.log(2) + moments - tilt * gaps, initial=total)
     return total
@@ -111,7 +109,7 @@ def _pair(n1: int, n2: int, gap: float, ends: np.ndarray, floor: float) -> float
 
 
 def _has_few_runs(ends: np.ndarray, n_groups: int) -> bool:
-    most = bounding.FEW_GROUPS_RUNS if 2 < n_groups <= bounding.FEW_GROUPS else bounding.FEW_RUNS
+    most = chosen.FEW_GROUPS_RUNS if 2 < n_groups <= chosen.FEW_GROUPS else chosen.FEW_RUNS
     return ends.size < ends[-1] and ends.size <= most
 
 
@@ -123,7 +121,7 @@ def two_group_bound(gap: float, sizes: np.ndarray, ends: np.ndarray) -> float:
     if _has_few_runs(ends, 2):
         tails = [_upper_tail(t, -(-(t * size + c) // n), size, n) for t in ends.tolist() for size in (n1, n - n1)]
         bound = min(bound, np.logaddexp.reduce(tails))
-    return float(bounding.with_margin(bound, gammaln(n + 1)))
+    return float(chosen.with_margin(bound, gammaln(n + 1)))
 
 
 def _gets_ahead(
@@ -133,12 +131,12 @@ def _gets_ahead(
     before, start, end = block
 
     def any_below(k: int) -> float:
-        drawn, height = min(max(start - k, 0), n - size), k / size - gap + bounding.EDGE_TOLERANCE
+        drawn, height = min(max(start - k, 0), n - size), k / size - gap + chosen.EDGE_TOLERANCE
         tails = [_upper_tail(drawn, drawn - math.floor(height * own), n - size - own, n - size) for own in partners]
         return min(np.logaddexp.reduce(tails + np.log(list(partners.values()))), 0.0)
 
-    k, highest = max(math.ceil((gap - bounding.EDGE_TOLERANCE) * size), end - n + size, 1), min(size, end)
-    finest = max(int(math.sqrt(end * (size / n) * (1 - size / n) * (1 - end / n)) / bounding.STRIDES_PER_DEVIATION), 1)
+    k, highest = max(math.ceil((gap - chosen.EDGE_TOLERANCE) * size), end - n + size, 1), min(size, end)
+    finest = max(int(math.sqrt(end * (size / n) * (1 - size / n) * (1 - end / n)) / chosen.STRIDES_PER_DEVIATION), 1)
     stride, total = highest + 1 - k, -np.inf
     while k <= highest:
         above, last = _upper_tail(end, k, size, n), min(k + stride - 1, highest)
@@ -157,7 +155,7 @@ def _gets_ahead(
 
 def _blocks(ends: np.ndarray, few_runs: bool) -> list[tuple[int, ...]]:
     """Of the column, and of the column reversed."""
-    n, cell = int(ends[-1]), 1 if few_runs else -(-sum(_stretches(ends)) // bounding.FEW_RUNS)
+    n, cell = int(ends[-1]), 1 if few_runs else -(-sum(_stretches(ends)) // chosen.FEW_RUNS)
     blocks = [list(own) for _, own in itertools.groupby(ends[:-1].tolist(), lambda end: (end - 1) // cell)]
     found: list[tuple[int, ...]] = []
     for spans in [(own[0], own[-1]) for own in blocks], [(n - own[-1], n - own[0]) for own in blocks[::-1]]:
@@ -167,7 +165,7 @@ def _blocks(ends: np.ndarray, few_runs: bool) -> list[tuple[int, ...]]:
 
 def several_group_bound(gap: float, sizes: np.ndarray, ends: np.ndarray) -> float:
     n, counts = int(sizes.sum()), Counter(sizes.tolist())
-    negligible = math.log(sizes.size * (sizes.size - 1)) + bounding.NEGLIGIBLE_PAIRS
+    negligible = math.log(sizes.size * (sizes.size - 1)) + chosen.NEGLIGIBLE_PAIRS
     total, few_runs = -np.inf if gap > 0 else 0.0, _has_few_runs(ends, sizes.size)
     for size, count in counts.items():
         partners = {own: counts[own] if own > size else (count - 1) / 2 for own in counts if own >= size + (count == 1)}
@@ -176,16 +174,16 @@ def several_group_bound(gap: float, sizes: np.ndarray, ends: np.ndarray) -> floa
             if (so_far := np.logaddexp(total, term)) < 0:
                 term = np.logaddexp(term, _pair(size, own, gap, ends, so_far - negligible) + math.log(count * repeats))
         term = 0.0 if np.logaddexp(total, term) >= 0 else term
-        is_small = size * sum(_stretches(ends)) <= bounding.FEW_ROWS * n and term > bounding.SMALLEST_CONDITIONED_LOG
-        if (few_runs or is_small) and total < 0 and term > total - bounding.NEGLIGIBLE_PAIRS:
-            floor, drop, blocks = max(total, term) - bounding.NEGLIGIBLE_STRIDE, 0, _blocks(ends, few_runs)
+        is_small = size * sum(_stretches(ends)) <= chosen.FEW_ROWS * n and term > chosen.SMALLEST_CONDITIONED_LOG
+        if (few_runs or is_small) and total < 0 and term > total - chosen.NEGLIGIBLE_PAIRS:
+            floor, drop, blocks = max(total, term) - chosen.NEGLIGIBLE_STRIDE, 0, _blocks(ends, few_runs)
             while True:
                 each = [_gets_ahead(size, partners, block, n, gap, floor - math.log(count)) for block in blocks]
                 found = math.log(count) + np.logaddexp.reduce(each)
-                suitable = max(total, found) - bounding.NEGLIGIBLE_STRIDE
+                suitable = max(total, found) - chosen.NEGLIGIBLE_STRIDE
                 if found >= term or found == -np.inf or suitable > floor - 2:
                     break
                 floor, drop = suitable - drop, 2 * drop + 4
             term = min(term, found)
         total = np.logaddexp(total, term)
-    return float(bounding.with_margin(total, gammaln(n + 1)))
+    return float(chosen.with_margin(total, gammaln(n + 1)))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuks._backends.arranging import arrange_labels
-from gpuks._backends.fusing import Slices, cell_paths
+from gpuks._backends.fused_statistic import Slices, cell_paths
 from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Tests
 from gpuks._backends.oracle.tails import run_ends
 

@@ -36,11 +36,11 @@ LONG_STEP = 24.0
 MOST_SHORT_TAPS = 128
 # All taps that are left out change a p-value by less than this share.
 TRUNCATION = 3e-11
-# The lines of `Lanes.state`.
+# The lines of `LaneScratch.state`.
 SMALLER, ROWS, NUMERATOR, SHARE, CUT, TIME, LOW, HIGH, LENGTH, MOVED, WIDTH = range(11)
 
 
-class Lanes(NamedTuple):
+class LaneScratch(NamedTuple):
     state: np.ndarray  # (11, lanes)
     n_gates: np.ndarray  # (lanes,)
     times: np.ndarray  # (gates, lanes)
@@ -50,17 +50,17 @@ class Lanes(NamedTuple):
     row: np.ndarray  # scratch for one lane's taps or cells
 
     @staticmethod
-    def of_size(width: int, gates: int, runs: int) -> "Lanes":
+    def of_size(width: int, gates: int, runs: int) -> "LaneScratch":
         origin = width + MOST_SHORT_TAPS
         shapes = (11,), (gates + 1,), (2, width + 3 * BLOCK), (2 * origin,)
         state, times, cells, taps = (aligned_empty((*shape, DOUBLES), np.float64) for shape in shapes)
         cells[:] = 0
         listed = np.empty((3, runs + 2), np.int32)
-        return Lanes(state, np.empty(DOUBLES, np.int64), times, listed, cells, taps, np.empty(3 * origin))
+        return LaneScratch(state, np.empty(DOUBLES, np.int64), times, listed, cells, taps, np.empty(3 * origin))
 
 
 @subroutine
-def _short_taps(lanes: Lanes, length: Any, moved: Any, is_short: Any) -> tuple[int, int, Any]:
+def _short_taps(lanes: LaneScratch, length: Any, moved: Any, is_short: Any) -> tuple[int, int, Any]:
     """Binomial terms from no success on, but for a factor. Returns the first and last d, and one over the factor."""
     p, cut, zero = load(lanes.state, SHARE * DOUBLES), load(lanes.state, CUT * DOUBLES), splat(lanes.taps, 0.0)
     odds, first, origin = p / (zero + 1.0 - p), -int(highest_lane(moved * is_short)), lanes.taps.shape[0] >> 1
@@ -77,7 +77,7 @@ def _short_taps(lanes: Lanes, length: Any, moved: Any, is_short: Any) -> tuple[i
 
 
 @subroutine
-def _long_taps(lanes: Lanes, long_lanes: int, held: int, first: int, last: int) -> tuple[int, int]:
+def _long_taps(lanes: LaneScratch, long_lanes: int, held: int, first: int, last: int) -> tuple[int, int]:
     """Adds these lanes' taps to those from `first` to `last`, and returns the new range."""
     state, origin, zero = lanes.state, lanes.taps.shape[0] >> 1, splat(lanes.taps, 0.0)
     for lane in range(DOUBLES):
@@ -99,7 +99,7 @@ def _long_taps(lanes: Lanes, long_lanes: int, held: int, first: int, last: int) 
 
 
 @subroutine
-def _convolve(lanes: Lanes, source: int, held: int, target: int, taps: tuple[int, int, Any], width: Any) -> int:
+def _convolve(lanes: LaneScratch, source: int, held: int, target: int, taps: tuple[int, int, Any], width: Any) -> int:
     """From `held` cells to each lane's own `width`. Returns the largest of those."""
     cells, (first, last, factor), origin = lanes.cells, taps, lanes.taps.shape[0] >> 1
     zero, widest, i = splat(cells, 0.0), int(highest_lane(width)), 0
@@ -133,7 +133,7 @@ def _convolve(lanes: Lanes, source: int, held: int, target: int, taps: tuple[int
 
 
 @subroutine
-def _walk(lanes: Lanes, n_steps: int) -> int:
+def _walk(lanes: LaneScratch, n_steps: int) -> int:
     """Leaves each lane's time and its lowest and highest count in `state`. Returns which set of cells is the last."""
     state, zero = lanes.state, splat(lanes.state, 0.0)
     n1, n, c = load(state, SMALLER * DOUBLES), load(state, ROWS * DOUBLES), load(state, NUMERATOR * DOUBLES)
@@ -167,7 +167,7 @@ def _walk(lanes: Lanes, n_steps: int) -> int:
 
 
 @kernel
-def lane_pvalues(tests: Tests, lanes: Lanes, stop: np.ndarray, out: np.ndarray) -> None:
+def lane_pvalues(tests: Tests, lanes: LaneScratch, stop: np.ndarray, out: np.ndarray) -> None:
     """Neighbouring tests share a vector. Leaves zero where the result is too small to trust."""
     state, times, n_gates = lanes.state, lanes.times, lanes.n_gates
     for start in range(0, out.size, DOUBLES):

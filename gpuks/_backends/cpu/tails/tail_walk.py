@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuks._backends.bounding import log_factorials
+from gpuks._backends.bound_constants import log_factorials
 from gpuks._backends.cpu.native.jit import subroutine, widen
 from gpuks._backends.cpu.native.vectors import (
     DOUBLES,

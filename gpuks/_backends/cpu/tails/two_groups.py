@@ -11,7 +11,7 @@ from gpuks._backends.cpu.native.vectors import aligned_empty, is_set, maximum, m
 from gpuks._backends.cpu.tails.band import list_gates, middle_run, pair_sizes, smallest_numerator, widest_variance
 from gpuks._backends.cpu.tails.binomial import log_add, log_hypergeometric
 from gpuks._backends.cpu.tails.bulk_walk import scratch_size, wide_pvalues
-from gpuks._backends.cpu.tails.lane_walk import BLOCK, Lanes, lane_pvalues
+from gpuks._backends.cpu.tails.lane_walk import BLOCK, LaneScratch, lane_pvalues
 from gpuks._backends.cpu.tails.reflection import log_reflected_tail
 from gpuks._backends.cpu.tails.row_walk import Rows, row_pvalues
 from gpuks._backends.cpu.tails.tail_walk import TailScratch, log_exit_probability
@@ -110,7 +110,7 @@ def _bulk_pvalues(walk: int, tests: Tests, plan: Plan, stop: np.ndarray) -> np.n
         row_pvalues(tests.take(order), plan.width[order], rows, stop, out)
     elif walk == LANES:
         order = np.lexsort((plan.gates, np.log(-(-plan.width // BLOCK)) // 0.18))
-        lane_pvalues(tests.take(order), Lanes.of_size(width, int(plan.most_gates.max()), most_runs), stop, out)
+        lane_pvalues(tests.take(order), LaneScratch.of_size(width, int(plan.most_gates.max()), most_runs), stop, out)
     else:
         gates, cells = np.empty((3, most_runs + 1), np.int32), aligned_empty((scratch_size(width),), np.float64)
         wide_pvalues(tests, gates, cells, stop, out)

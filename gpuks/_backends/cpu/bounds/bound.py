@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpuks._backends.bounding import (
+from gpuks._backends.bound_constants import (
     FEW_GROUPS,
     FEW_GROUPS_RUNS,
     FEW_ROWS,
@@ -15,13 +15,13 @@ from gpuks._backends.bounding import (
     log_factorials,
     with_margin,
 )
+from gpuks._backends.cpu.bounds.chernoff import log_rough_exit
+from gpuks._backends.cpu.bounds.conditioning import list_blocks, log_conditioned, partners
+from gpuks._backends.cpu.bounds.images import log_upper_exit, log_upper_tail
 from gpuks._backends.cpu.native.jit import kernel, subroutine, widen
 from gpuks._backends.cpu.native.vectors import is_set, minimum
 from gpuks._backends.cpu.tails.band import middle_run, pair_sizes, smallest_numerator
 from gpuks._backends.cpu.tails.binomial import log_add
-from gpuks._backends.cpu.tails.chernoff import log_rough_exit
-from gpuks._backends.cpu.tails.conditioning import list_blocks, log_conditioned, partners
-from gpuks._backends.cpu.tails.images import log_upper_exit, log_upper_tail
 from gpuks._backends.interface import Tests, TiePatterns
 
 

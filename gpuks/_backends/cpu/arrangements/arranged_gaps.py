@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuks._backends.cpu.checkpoint_gaps import Scratch, find_doubts, settle_doubts
-from gpuks._backends.cpu.draw_labels import label_tables
+from gpuks._backends.cpu.arrangements.checkpoint_gaps import Scratch, find_doubts, settle_doubts
+from gpuks._backends.cpu.arrangements.draw_labels import label_tables
+from gpuks._backends.cpu.arrangements.row_segments import RowSegments
+from gpuks._backends.cpu.arrangements.segment_gaps import segment_gaps
+from gpuks._backends.cpu.arrangements.unit_walks import Checkpoints, UnitWalks, Walks
 from gpuks._backends.cpu.native import wide
 from gpuks._backends.cpu.native.jit import kernel, subroutine
 from gpuks._backends.cpu.native.vectors import aligned_empty, is_set, load, maximum, minimum
 from gpuks._backends.cpu.native.wide import LANES, add_where_equal
-from gpuks._backends.cpu.order import ROW_MASK, RUN_END, Order
-from gpuks._backends.cpu.row_segments import RowSegments
-from gpuks._backends.cpu.segment_gaps import segment_gaps
-from gpuks._backends.cpu.unit_walks import Checkpoints, UnitWalks, Walks
-from gpuks._backends.interface import Arrangements, Wanted
+from gpuks._backends.cpu.sorting.order import ROW_MASK, RUN_END, Order
+from gpuks._backends.interface import Arrangements, GapLimits
 from gpuks._design import Design, Steps
 
 # A row costs about this many times more in all lanes than in one.
@@ -126,7 +126,7 @@ def _walk_side(walks: Walks, side: int, arranged: Arranged, heights: np.ndarray)
 def scan_walks(
     columns: tuple[Walks, Checkpoints, np.ndarray],
     arranged: Arranged,
-    wanted: Wanted,
+    limits: GapLimits,
     scratch: tuple[np.ndarray, Scratch],
     stop: np.ndarray,
     out: np.ndarray,
@@ -134,23 +134,23 @@ def scan_walks(
     """The last of `columns` holds the places of those that are asked for. `out` is (those, LANES)."""
     (walks, checkpoints, places), (heights, rough) = columns, scratch
     for i in range(places.size):
-        column, line, lowest = places[i], out[i], wide.zeros() + wanted.low[i]
-        wide.store(line, 0, maximum(lowest, wide.load(out[i - 1], 0)) if wanted.is_running and i else lowest)
+        column, line, lowest = places[i], out[i], wide.zeros() + limits.low[i]
+        wide.store(line, 0, maximum(lowest, wide.load(out[i - 1], 0)) if limits.is_running and i else lowest)
         rows = left = VECTOR_COST * (walks.edges[2 * column + 2] - walks.edges[2 * column])
         if checkpoints.edges[2 * column] < checkpoints.edges[2 * column + 2]:
-            left = find_doubts(checkpoints, column, wanted.high[i], rough, line)
+            left = find_doubts(checkpoints, column, limits.high[i], rough, line)
         if left < rows:
             settle_doubts(walks, checkpoints, column, (arranged.table, arranged.top), rough, line)
         else:
             for side in range(2 * column, 2 * column + 2):
                 wide.store(line, 0, maximum(_walk_side(walks, side, arranged, heights), wide.load(line, 0)))
-        wide.store(line, 0, minimum(wide.load(line, 0), wide.zeros() + wanted.high[i]))
+        wide.store(line, 0, minimum(wide.load(line, 0), wide.zeros() + limits.high[i]))
         if is_set(stop):
             return
 
 
 def _unit_gaps(
-    own: UnitWalks, places: np.ndarray, arrangements: Arrangements, batch: range, wanted: Wanted, stop: np.ndarray
+    own: UnitWalks, places: np.ndarray, arrangements: Arrangements, batch: range, limits: GapLimits, stop: np.ndarray
 ) -> np.ndarray:
     design, most = arrangements.design, np.diff(own.checkpoints.edges[::2]).max()
     shape = design.n_curves, design.labels.size if own.has_few_units else 0, LANES
@@ -164,7 +164,7 @@ def _unit_gaps(
             table_steps(arranged, design.unit_rows)
         if most:
             rough.rough_table[...] = table
-        scan_walks((own.walks, own.checkpoints, places), arranged, wanted, (heights, rough), stop, found)
+        scan_walks((own.walks, own.checkpoints, places), arranged, limits, (heights, rough), stop, found)
         if stop[0]:
             raise KeyboardInterrupt
         out[:, vector * LANES : (vector + 1) * LANES] = found[:, : len(batch) - vector * LANES]
@@ -183,8 +183,8 @@ class ArrangedColumns:
         return design is self._design and bool((self._places[columns] >= 0).all())
 
     def arranged_gaps(
-        self, arrangements: Arrangements, columns: np.ndarray, batch: range, wanted: Wanted, stop: np.ndarray
+        self, arrangements: Arrangements, columns: np.ndarray, batch: range, limits: GapLimits, stop: np.ndarray
     ) -> np.ndarray:
         if isinstance(self._own, RowSegments):
-            return segment_gaps(self._own, self._places[columns], arrangements, batch, wanted, stop)
-        return _unit_gaps(self._own, self._places[columns], arrangements, batch, wanted, stop)
+            return segment_gaps(self._own, self._places[columns], arrangements, batch, limits, stop)
+        return _unit_gaps(self._own, self._places[columns], arrangements, batch, limits, stop)

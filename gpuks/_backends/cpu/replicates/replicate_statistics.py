@@ -9,8 +9,8 @@ import numpy as np
 
 from gpuks._backends.cpu.native.jit import kernel, subroutine
 from gpuks._backends.cpu.native.vectors import is_set, lanes_of, load, load_as, maximum, minimum, splat, store
-from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
-from gpuks._backends.cpu.statistic import Scratch, largest_gap
+from gpuks._backends.cpu.sorting.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
+from gpuks._backends.cpu.statistics.statistic import Scratch, largest_gap
 
 
 @subroutine

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuks._backends.cpu.native.jit import kernel, subroutine, widen
-from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
-from gpuks._backends.cpu.statistic import ZERO_RUN, add_weights
+from gpuks._backends.cpu.sorting.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
+from gpuks._backends.cpu.statistics.statistic import ZERO_RUN, add_weights
 from gpuks._groups import Contrasts
 
 # The fields of a group's line: its size, its rows so far, the largest size of its lead, that lead, and its place.

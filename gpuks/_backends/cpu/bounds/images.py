@@ -9,7 +9,14 @@ import math
 
 import numpy as np
 
-from gpuks._backends.bounding import HEIGHTS, LADDER_GROWTH, LADDER_STEP, NEGLIGIBLE_LEVEL, PLAIN_ROWS, TAIL_REMAINDER
+from gpuks._backends.bound_constants import (
+    HEIGHTS,
+    LADDER_GROWTH,
+    LADDER_STEP,
+    NEGLIGIBLE_LEVEL,
+    PLAIN_ROWS,
+    TAIL_REMAINDER,
+)
 from gpuks._backends.cpu.native.jit import subroutine
 from gpuks._backends.cpu.native.vectors import constants, lowest_lane, maximum, minimum, where_below
 from gpuks._backends.cpu.tails.binomial import exp_above, hypergeometric_ratio, log_add, log_choose

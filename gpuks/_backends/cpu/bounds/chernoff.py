@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from gpuks._backends.bounding import LARGEST_TILT, SLICES
+from gpuks._backends.bound_constants import LARGEST_TILT, SLICES
 from gpuks._backends.cpu.native.jit import subroutine
 from gpuks._backends.cpu.native.vectors import maximum, minimum
 from gpuks._backends.cpu.tails.binomial import log_add

@@ -24,8 +24,8 @@ from gpuks._backends.cpu.native.vectors import (
     splat,
     store,
 )
-from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
-from gpuks._backends.cpu.statistic import extremes
+from gpuks._backends.cpu.sorting.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
+from gpuks._backends.cpu.statistics.statistic import extremes
 
 LANES = VECTOR_BYTES
 FLOATS = VECTOR_BYTES // 4

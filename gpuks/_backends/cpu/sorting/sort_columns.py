@@ -22,7 +22,7 @@ from gpuks._backends.cpu.native.vectors import (
     prefetch,
     transpose_square,
 )
-from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
+from gpuks._backends.cpu.sorting.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
 
 # Longer columns leave too few key bits in a 32-bit word.
 NARROW_WORD_ROWS = 8192

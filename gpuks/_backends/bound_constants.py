@@ -1,6 +1,6 @@
 """The choices that define the bounds. Any would give valid ones; all backends make the same, and so agree.
 
-kernels/bounding.cuh repeats them.
+kernels/bound_constants.cuh repeats them.
 """
 
 import math

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuks._backends.cpu.arrangements.unit_walks import Walks, walks_of
 from gpuks._backends.cpu.native.jit import kernel
-from gpuks._backends.cpu.order import RUN_END, Order
-from gpuks._backends.cpu.unit_walks import Walks, walks_of
+from gpuks._backends.cpu.sorting.order import RUN_END, Order
 from gpuks._design import SCALE, Design
 
 # Labels and a segment's counts are signed bytes, and float32 holds a column's counts.

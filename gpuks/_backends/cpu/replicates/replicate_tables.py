@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuks._backends.cpu.halved_paths import PathTree, draw_paths
 from gpuks._backends.cpu.native.vectors import VECTOR_BYTES, aligned_empty
+from gpuks._backends.cpu.permutations.halved_paths import PathTree, draw_paths
 from gpuks._backends.cpu.resampling import bootstrap_weights, permute_labels
 from gpuks._backends.interface import Replicates
 from gpuks._backends.resampling import group_members, halves_rows

@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from gpuks._backends.bounding import EDGE_TOLERANCE, NEGLIGIBLE_STRIDE, STRIDES_PER_DEVIATION, Classes
+from gpuks._backends.bound_constants import EDGE_TOLERANCE, NEGLIGIBLE_STRIDE, STRIDES_PER_DEVIATION, Classes
+from gpuks._backends.cpu.bounds.images import log_upper_tail
 from gpuks._backends.cpu.native.jit import subroutine, widen
 from gpuks._backends.cpu.native.vectors import maximum, minimum
 from gpuks._backends.cpu.tails.binomial import hypergeometric_ratio, log_add, log_choose
-from gpuks._backends.cpu.tails.images import log_upper_tail
 from gpuks._backends.interface import TiePatterns
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gpuks._backends.cpu.halved_paths import PathTree, halved_exceedances
-from gpuks._backends.cpu.urn_paths import make_urn, urn_exceedances
+from gpuks._backends.cpu.permutations.halved_paths import PathTree, halved_exceedances
+from gpuks._backends.cpu.permutations.urn_paths import make_urn, urn_exceedances
 from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Tests
 from gpuks._backends.resampling import uses_urn
 

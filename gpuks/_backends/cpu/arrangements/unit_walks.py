@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuks._backends.cpu.native.jit import kernel, subroutine
 from gpuks._backends.cpu.native.vectors import maximum
-from gpuks._backends.cpu.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
+from gpuks._backends.cpu.sorting.order import NO_ZERO_RUN, ROW_MASK, RUN_END, Order
 from gpuks._design import Design
 
 # Up to so many units, their steps in a vector of arrangements stay in cache.

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuks._backends.cpu.contrast_statistics import Sides, gather_codes
 from gpuks._backends.cpu.native.jit import kernel, subroutine, widen
 from gpuks._backends.cpu.native.vectors import maximum, minimum
-from gpuks._backends.cpu.order import NO_ZERO_RUN, RUN_END, Order
+from gpuks._backends.cpu.sorting.order import NO_ZERO_RUN, RUN_END, Order
+from gpuks._backends.cpu.statistics.contrast_statistics import Sides, gather_codes
 from gpuks._backends.cpu.tails.band import clamped_edges, middle_run, smallest_numerator
 from gpuks._backends.interface import TiePatterns, keeps_all_run_ends
 

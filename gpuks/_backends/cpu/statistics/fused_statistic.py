@@ -23,8 +23,8 @@ from gpuks._backends.cpu.native.vectors import (
     store,
     where_below,
 )
-from gpuks._backends.cpu.order import ROW_MASK, RUN_END, Order
-from gpuks._backends.fusing import GAP_ERROR, Slices
+from gpuks._backends.cpu.sorting.order import ROW_MASK, RUN_END, Order
+from gpuks._backends.fused_statistic import GAP_ERROR, Slices
 
 WORDS = VECTOR_BYTES // 2
 STRETCH = 32

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuks._backends.cpu.draw_labels import label_stacks
+from gpuks._backends.cpu.arrangements.draw_labels import label_stacks
+from gpuks._backends.cpu.arrangements.row_segments import MOST_SEGMENT_ROWS, RowSegments, RowSteps, Segments
+from gpuks._backends.cpu.arrangements.unit_walks import Walks
 from gpuks._backends.cpu.native import wide
 from gpuks._backends.cpu.native.jit import inlined, kernel, widen
 from gpuks._backends.cpu.native.vectors import (
@@ -26,10 +28,8 @@ from gpuks._backends.cpu.native.vectors import (
     store,
 )
 from gpuks._backends.cpu.native.wide import LANES
-from gpuks._backends.cpu.order import ROW_MASK, RUN_END
-from gpuks._backends.cpu.row_segments import MOST_SEGMENT_ROWS, RowSegments, RowSteps, Segments
-from gpuks._backends.cpu.unit_walks import Walks
-from gpuks._backends.interface import Arrangements, Wanted
+from gpuks._backends.cpu.sorting.order import ROW_MASK, RUN_END
+from gpuks._backends.interface import Arrangements, GapLimits
 from gpuks._design import SCALE
 
 # So many segments are bounded before any is read, since a later one often settles the lane.
@@ -49,7 +49,7 @@ class Scratch(NamedTuple):
     heights: np.ndarray  # (groups,) int64, of one lane
 
 
-class Reading(NamedTuple):
+class SegmentedColumns(NamedTuple):
     walks: Walks
     segments: Segments
     steps: RowSteps
@@ -85,9 +85,11 @@ def _extreme_curves(units: np.ndarray, labels: np.ndarray, slot: int, lifts: np.
 
 
 @inlined
-def _read_segment(reading: Reading, segment: int, labels: np.ndarray, counts: np.ndarray, heights: np.ndarray) -> int:
+def _read_segment(
+    segmented: SegmentedColumns, segment: int, labels: np.ndarray, counts: np.ndarray, heights: np.ndarray
+) -> int:
     """One lane's largest gap, back from the segment's last run end to its first."""
-    (units, kinds, _), segments, (gains, centres, _) = reading
+    (units, kinds, _), segments, (gains, centres, _) = segmented
     for group in range(heights.size):
         heights[group] = widen(counts[group]) * gains[group] - segments.centres[segment, group]
     largest, top, bottom = 0, heights[0], heights[0]
@@ -104,8 +106,10 @@ def _read_segment(reading: Reading, segment: int, labels: np.ndarray, counts: np
 
 
 @inlined
-def _read_side(reading: Reading, side: int, labels: np.ndarray, high: int, scratch: Scratch, out: np.ndarray) -> None:
-    (ends, firsts, lifts, _, edges), counts, floors = reading.segments, scratch.counts, scratch.floors
+def _read_side(
+    segmented: SegmentedColumns, side: int, labels: np.ndarray, high: int, scratch: Scratch, out: np.ndarray
+) -> None:
+    (ends, firsts, lifts, _, edges), counts, floors = segmented.segments, scratch.counts, scratch.floors
     margin = MARGIN * (2 + lifts[edges[side + 1] - 1, 0])
     # `largest` is the gap at the run ends that close segments, so far.
     lowest = largest = wide.floats(splat(labels, 0))
@@ -115,7 +119,7 @@ def _read_side(reading: Reading, side: int, labels: np.ndarray, high: int, scrat
         length = minimum(STRETCH, edges[side + 1] - start)
         for slot in range(length):
             segment, before = np.uint64(start + slot), lowest
-            units = reading.walks.units[ends[segment - np.uint64(1)] : ends[segment]]
+            units = segmented.walks.units[ends[segment - np.uint64(1)] : ends[segment]]
             lowest, highest = _extreme_curves(units, labels, slot, lifts[segment], scratch)
             if firsts[segment] > ends[segment]:
                 wide.store(scratch.bounds, slot * LANES, highest - np.inf)
@@ -133,7 +137,9 @@ def _read_side(reading: Reading, side: int, labels: np.ndarray, high: int, scrat
             while doubts:
                 lane = first_lane(doubts)
                 doubts &= doubts - 1
-                gap = _read_segment(reading, start + slot, labels[:, lane], counts[slot + 1, :, lane], scratch.heights)
+                gap = _read_segment(
+                    segmented, start + slot, labels[:, lane], counts[slot + 1, :, lane], scratch.heights
+                )
                 out[lane] = minimum(maximum(out[lane], gap), high)
                 floors[lane] = np.inf if gap >= high else maximum(floors[lane], gap / SCALE - margin)
         for group in range(scratch.heights.size):
@@ -142,35 +148,35 @@ def _read_side(reading: Reading, side: int, labels: np.ndarray, high: int, scrat
 
 @kernel
 def scan_segments(
-    reading: Reading,
+    segmented: SegmentedColumns,
     places: np.ndarray,
     stack: np.ndarray,
-    wanted: Wanted,
+    limits: GapLimits,
     scratch: Scratch,
     stop: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """`stack` is (vectors, units, LANES), and `out` is (vectors, places, LANES)."""
-    totals, least = reading.steps.totals, 0
+    totals, least = segmented.steps.totals, 0
     for total in totals:
         for other in totals:
             least = maximum(least, total - other)
     for vector in range(stack.shape[0]):
         for i in range(places.size):
-            line, low, high = out[vector, i], maximum(wanted.low[i], least), wanted.high[i]
+            line, low, high = out[vector, i], maximum(limits.low[i], least), limits.high[i]
             for lane in range(LANES):
-                earlier = out[vector, i - 1, lane] if wanted.is_running and i else 0
+                earlier = out[vector, i - 1, lane] if limits.is_running and i else 0
                 line[lane] = minimum(maximum(low, earlier), high)
             for side in range(2 * places[i], 2 * places[i] + 2):
-                _read_side(reading, side, stack[vector], high, scratch, line)
+                _read_side(segmented, side, stack[vector], high, scratch, line)
             if is_set(stop):
                 return
 
 
 def segment_gaps(
-    own: RowSegments, places: np.ndarray, arrangements: Arrangements, batch: range, wanted: Wanted, stop: np.ndarray
+    own: RowSegments, places: np.ndarray, arrangements: Arrangements, batch: range, limits: GapLimits, stop: np.ndarray
 ) -> np.ndarray:
-    n_groups, reading = own.steps.gains.size, Reading(own.walks, own.segments, own.steps)
+    n_groups, segmented = own.steps.gains.size, SegmentedColumns(own.walks, own.segments, own.steps)
     scratch = Scratch(
         (own.steps.gains / SCALE).astype(np.float32),
         aligned_empty((STRETCH + 1, n_groups, LANES), np.float32),
@@ -181,7 +187,7 @@ def segment_gaps(
     )
     out, done = np.empty((-(-len(batch) // LANES), places.size, LANES), np.int64), 0
     for stack in label_stacks(arrangements, batch):
-        scan_segments(reading, places, stack.view(np.int8), wanted, scratch, stop, out[done:])
+        scan_segments(segmented, places, stack.view(np.int8), limits, scratch, stop, out[done:])
         done += len(stack)
         if stop[0]:
             raise KeyboardInterrupt

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuks._backends.cpu.draw_labels import label_tables
-from gpuks._backends.cpu.fused_statistic import STRETCH, stretch_gaps
+from gpuks._backends.cpu.arrangements.draw_labels import label_tables
 from gpuks._backends.cpu.native import wide
 from gpuks._backends.cpu.native.jit import kernel, subroutine, widen
 from gpuks._backends.cpu.native.vectors import (
@@ -26,14 +25,15 @@ from gpuks._backends.cpu.native.vectors import (
     store,
 )
 from gpuks._backends.cpu.native.wide import LANES
-from gpuks._backends.fusing import Slices, cell_paths
+from gpuks._backends.cpu.statistics.fused_statistic import STRETCH, stretch_gaps
+from gpuks._backends.fused_statistic import Slices, cell_paths
 from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Tests, TiePatterns
 
 # Tied tests are read so many at a time, which bounds their running maxima.
 TESTS_AT_ONCE = 2048
 
 
-class Reading(NamedTuple):
+class TestsToRead(NamedTuple):
     ties: TiePatterns  # of the tied tests
     lines: np.ndarray  # (tests,) of `Scratch.largest`
     least: np.ndarray  # (tests,)
@@ -72,7 +72,7 @@ def _raise(largest: np.ndarray, gaps: np.ndarray) -> None:
 
 
 @subroutine
-def _compare(reading: Reading, scratch: Scratch, out: np.ndarray) -> None:
+def _compare(to_read: TestsToRead, scratch: Scratch, out: np.ndarray) -> None:
     for line in range(scratch.sums.shape[0]):
         sums = scratch.sums[line]
         wide.store(sums, 0, wide.zeros())
@@ -81,14 +81,14 @@ def _compare(reading: Reading, scratch: Scratch, out: np.ndarray) -> None:
             for lane in range(LANES):
                 sums[lane] += gaps[lane]
     for test in range(out.size):
-        out[test] = at_least(wide.load(scratch.sums, reading.lines[test] * LANES), reading.least[test])
+        out[test] = at_least(wide.load(scratch.sums, to_read.lines[test] * LANES), to_read.least[test])
 
 
 @kernel
 def fused_sums(
-    paths: np.ndarray, slices: Slices, reading: Reading, scratch: Scratch, stop: np.ndarray, out: np.ndarray
+    paths: np.ndarray, slices: Slices, to_read: TestsToRead, scratch: Scratch, stop: np.ndarray, out: np.ndarray
 ) -> None:
-    run_ends, first, last = reading.ties
+    run_ends, first, last = to_read.ties
     gaps, largest, cursors = scratch.gaps, scratch.largest, scratch.cursors
     for test in range(cursors.size):
         cursors[test] = first[test]
@@ -107,7 +107,7 @@ def fused_sums(
             cursors[test] = run
         if is_set(stop):
             return
-    _compare(reading, scratch, out)
+    _compare(to_read, scratch, out)
 
 
 def fused_exceedances(tests: Tests, slicings: np.ndarray, seed: int, words: range, stop: np.ndarray) -> np.ndarray:
@@ -118,7 +118,7 @@ def fused_exceedances(tests: Tests, slicings: np.ndarray, seed: int, words: rang
     word, lanes = slices.steps.dtype, VECTOR_BYTES // slices.steps.itemsize
     for part in np.split(np.arange(is_tied.size), np.flatnonzero(is_tied)[TESTS_AT_ONCE::TESTS_AT_ONCE]):
         tied, found = part[is_tied[part]], np.empty(part.size, np.int64)
-        reading = Reading(
+        to_read = TestsToRead(
             tests.ties.take(tied), np.where(is_tied[part], is_tied[part].cumsum() - 1, tied.size), least[part]
         )
         scratch = Scratch(
@@ -131,7 +131,7 @@ def fused_exceedances(tests: Tests, slicings: np.ndarray, seed: int, words: rang
         )
         for vector, table in enumerate(label_tables(paths, batch)):
             scratch.counts[:], scratch.largest[:] = 0, 0
-            fused_sums(table, slices, reading, scratch, stop, found)
+            fused_sums(table, slices, to_read, scratch, stop, found)
             if stop[0]:
                 raise KeyboardInterrupt
             out[part, vector] = found

@@ -1,4 +1,4 @@
-// The choices that define the bounds, as gpuks/_backends/bounding.py makes and explains them.
+// The choices that define the bounds, as gpuks/_backends/bound_constants.py makes and explains them.
 #pragma once
 
 constexpr double TAIL_REMAINDER = 0.021;

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuks._backends.cpu.arrangements.unit_walks import Checkpoints, Walks
 from gpuks._backends.cpu.native.jit import subroutine, widen
 from gpuks._backends.cpu.native.vectors import (
     aligned_empty,
@@ -22,9 +23,8 @@ from gpuks._backends.cpu.native.vectors import (
     store,
 )
 from gpuks._backends.cpu.native.wide import LANES
-from gpuks._backends.cpu.order import ROW_MASK, RUN_END
-from gpuks._backends.cpu.unit_walks import Checkpoints, Walks
-from gpuks._backends.cpu.weighted_gaps import gap_of
+from gpuks._backends.cpu.sorting.order import ROW_MASK, RUN_END
+from gpuks._backends.cpu.statistics.weighted_gaps import gap_of
 
 
 class Scratch(NamedTuple):
