@@ -5,9 +5,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn import config_context
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
-from sklearn.utils import assert_all_finite
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpuks._calls.ks_test import ks_test
@@ -85,15 +85,13 @@ class _Selector(SelectorMixin, BaseEstimator):
             return
         checked = validate_data(self, X, accept_sparse=("csc", "csr"), ensure_all_finite=False, ensure_min_samples=2)
         # A frame is screened as it came, since validation casts its columns to one type.
-        result = call(X if hasattr(X, "columns") else checked, y)
-        if self.nan_policy == "raise":
-            assert_all_finite(checked, input_name="X")
-        self.result_ = result
+        self.result_ = call(X if hasattr(X, "columns") else checked, y)
 
     def transform(self, X: MatrixLike) -> Any:
-        """Reduce `X` to the selected features. A matrix on a GPU stays there."""
+        """Reduce `X` to the selected features, whatever their values. A matrix on a GPU stays there."""
         if not _is_on_gpu(X):
-            return super().transform(X)
+            with config_context(assume_finite=True):
+                return super().transform(X)
         check_is_fitted(self, "result_")
         return reduced(X, self.result_.feature_names, np.sort(self.result_.selected))
 
@@ -114,7 +112,7 @@ class _Selector(SelectorMixin, BaseEstimator):
 class KSSelector(_Selector):
     """Keep the features that `screen` keeps. The parameters are those of `screen`.
 
-    Like other estimators it refuses infinities, unless `nan_policy` is "omit" or `X` is on a GPU.
+    Unlike most estimators it accepts infinities, which are the highest and lowest values.
 
     Attributes
     ----------

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 from sklearn.datasets import load_breast_cancer
 from sklearn.feature_selection import SelectFdr
 from sklearn.linear_model import LogisticRegression
@@ -22,10 +23,24 @@ X, Y = load_breast_cancer(return_X_y=True, as_frame=True)
     ],
     ids=repr,
 )
-def test_every_estimator_check_passes(selector):
+def test_every_estimator_check_passes_but_the_one_that_forbids_infinities(selector):
     checks = check_estimator(selector, on_fail=None)
     assert len(checks) > 40
-    assert [check for check in checks if check["status"] not in ("passed", "skipped")] == []
+    failed = [check["check_name"] for check in checks if check["status"] not in ("passed", "skipped")]
+    assert failed == ["check_estimators_nan_inf"] * (selector.nan_policy == "raise")
+
+
+@pytest.mark.parametrize("container", [np.array, pd.DataFrame, sparse.csr_matrix])
+@pytest.mark.parametrize(
+    "selector", [gpuks.KSSelector(top_k=1, backend="numpy"), gpuks.IterativeKSSelector(1, backend="numpy")], ids=repr
+)
+def test_infinities_are_values_and_nan_is_not(selector, container):
+    values, labels = np.column_stack([np.arange(12.0) % 3, [-np.inf, *range(10), np.inf]]), np.arange(12) // 6
+    kept = selector.fit_transform(container(values), labels)
+    np.testing.assert_array_equal(kept.toarray() if sparse.issparse(kept) else kept, values[:, 1:])
+    values[3, 0] = np.nan
+    with pytest.raises(ValueError, match='nan_policy="omit"'):
+        selector.fit(container(values), labels)
 
 
 def test_the_selector_keeps_what_screen_keeps():
