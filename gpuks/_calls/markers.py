@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,11 +17,13 @@ from gpuks._engine.job import Findings, Job
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
 from gpuks._groups import Contrasts
+from gpuks._inputs.labels import label_list
 from gpuks._inputs.sampling import check_testable
 from gpuks._options import BackendName, Labels, MarkerCorrection, MatrixLike, Method, NanPolicy, Seed, check_choice
 from gpuks._public import public
 from gpuks._selection import corrections
 from gpuks._selection.floor import why_too_high
+from gpuks._selection.power import why_no_marker
 from gpuks._selection.rules import evidence, rank
 
 if TYPE_CHECKING:
@@ -164,17 +167,29 @@ class MarkersResult(Result):
 MarkersResult.method = _MethodNames()  # type: ignore[assignment]
 
 
+def _code_of_time(labels: np.ndarray, label: Any) -> int | None:
+    """Equal dates and durations need not have equal types, units or hashes."""
+    import pandas as pd
+
+    if labels.dtype.kind in "mM":
+        with suppress(TypeError, ValueError, IndexError):
+            time = pd.Timestamp(label) if labels.dtype.kind == "M" else pd.Timedelta(label)
+            return int(np.flatnonzero(labels == time.to_numpy())[0])
+    return None
+
+
 def codes_of(study: Study, labels: Iterable[Any], role: str) -> list[int]:
     """A group may also be named by its text, as on the command line and in scanpy."""
-    known = study.labels.tolist()
-    by_label = {label: code for code, label in enumerate(known)}
+    by_label = {label: code for code, label in enumerate(study.labels.tolist())}
     by_text = {str(label): code for label, code in reversed(by_label.items())}
     codes = []
     for label in labels:
         code = by_label.get(label) if isinstance(label, Hashable) else None
-        if code is None and (code := by_text.get(str(label))) is None:
-            listed = ", ".join(map(repr, known[:SHOWN_GROUPS])) + (", ..." if len(known) > SHOWN_GROUPS else "")
-            raise ValueError(f"{role} {label!r} is not among the labels, which are {listed}")
+        code = by_text.get(str(label)) if code is None else code
+        if code is None and (code := _code_of_time(study.labels, label)) is None:
+            known = ", ".join(map(repr, label_list(study.labels[:SHOWN_GROUPS])))
+            more = ", ..." if study.labels.size > SHOWN_GROUPS else ""
+            raise ValueError(f"{role} {label!r} is not among the labels, which are {known}{more}")
         codes.append(code)
     return codes
 
@@ -200,16 +215,25 @@ def contrast_job(
 
 
 def describe_contrasts(
-    study: Study, contrasts: Contrasts, calibration: Calibration, pvalue: np.ndarray, correction: str
+    study: Study,
+    contrasts: Contrasts,
+    calibration: Calibration,
+    pvalue: np.ndarray,
+    correction: str,
+    level: float = USUAL_LEVEL,
+    stacklevel: int = 3,
 ) -> tuple[str, ...]:
-    """The summary of a design. It warns if that is why no marker is found at the usual level."""
-    design = DesignSummary(study, contrasts)
-    design.warn_of_weaknesses(stacklevel=3)
-    if not study.is_plain and not any((corrections.adjust(line, correction) <= USUAL_LEVEL).any() for line in pvalue):
-        reason = why_too_high(design.floor(calibration), pvalue, USUAL_LEVEL, correction, offers_maxt=False)
-        if reason:
-            warnings.warn(f"no marker can reach a level of {USUAL_LEVEL}: {reason}", stacklevel=3)
-    return design.summary(calibration)
+    """The summary of a design, if there is one. It warns if no marker could have been found at this level."""
+    design, reason = None if study.sampling is None else DesignSummary(study, contrasts), None
+    if design is not None:
+        design.warn_of_weaknesses(stacklevel)
+    if design is None or study.is_plain:
+        reason = why_no_marker(contrasts, study.labels, pvalue, level, correction, calibration)
+    elif not any((corrections.adjust(line, correction) <= level).any() for line in pvalue):
+        reason = why_too_high(design.floor(calibration), pvalue, level, correction, offers_maxt=False)
+    if reason:
+        warnings.warn(f"no marker can reach a level of {level:g}: {reason}", stacklevel=stacklevel)
+    return () if design is None else design.summary(calibration)
 
 
 def markers_result(
@@ -233,10 +257,19 @@ def markers_result(
         method=pvalues.method.T,
         adjusted_pvalue=adjusted,
         n_present=n_present if found.sizes is None else found.sizes.T[contrasts.tested],
-        reference=None if contrasts.reference is None else study.labels.item(contrasts.reference),
+        reference=None if contrasts.reference is None else label_list(study.labels)[contrasts.reference],
         feature_names=study.matrix.feature_names,
         backend=findings.backend,
     )
+
+
+def find_markers(
+    study: Study, contrasts: Contrasts, calibration: Calibration, correction: str, level: float
+) -> MarkersResult:
+    """`level` is the one at which the result will be read."""
+    result = markers_result(study, study.run(contrast_job(study, contrasts, calibration)), contrasts, correction)
+    design = describe_contrasts(study, contrasts, calibration, result.pvalue, correction, level, stacklevel=4)
+    return replace(result, _design=design) if design else result
 
 
 @public
@@ -290,8 +323,4 @@ def markers(
     check_choice("correction", correction, MarkerCorrection)
     calibration = Calibration.checked(method, n_permutations, random_state, many_contrasts=True)
     study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects)
-    contrasts = choose_contrasts(study, groups, reference)
-    result = markers_result(study, study.run(contrast_job(study, contrasts, calibration)), contrasts, correction)
-    if study.sampling is None:
-        return result
-    return replace(result, _design=describe_contrasts(study, contrasts, calibration, result.pvalue, correction))
+    return find_markers(study, choose_contrasts(study, groups, reference), calibration, correction, USUAL_LEVEL)

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 import gpuks
+from gpuks._calibration.methods import Calibration
+from gpuks._calls.markers import choose_contrasts, find_markers
 from gpuks._calls.results import shown
 from gpuks._cli import listing, output, page
 from gpuks._cli.arguments import make_parser
@@ -19,6 +21,7 @@ from gpuks._cli.files.formats import Reading
 from gpuks._cli.files.load import input_paths, load
 from gpuks._cli.wording import in_flags
 from gpuks._engine.settings import Settings
+from gpuks._engine.study import Study
 from gpuks._inputs.labels import object_array
 from gpuks._inputs.matrix import read_matrix
 from gpuks._inputs.take import row_bands
@@ -195,8 +198,11 @@ def run_markers(args: Namespace) -> None:
     check_fraction("alpha", args.alpha)
     dataset, matrix = _prepare(args)
     design = _design(args, dataset)
-    options = {name: getattr(args, name) for name in _COMPUTING} | design
-    result = gpuks.markers(matrix, dataset.labels, reference=args.reference, groups=args.groups, **options)
+    calibration = Calibration.checked(args.method, args.n_permutations, args.random_state, many_contrasts=True)
+    settings = Settings(args.nan_policy, args.backend, args.n_jobs, args.max_memory, args.progress)
+    study = Study(matrix, dataset.labels, settings, **design)
+    contrasts = choose_contrasts(study, args.groups, args.reference)
+    result = find_markers(study, contrasts, calibration, args.correction, args.alpha)
     counts, kept_for_any = np.zeros(result.groups.size, np.int64), np.zeros(result.feature_names.size, bool)
     for line in range(result.groups.size):
         kept = result._kept(line, args.alpha)

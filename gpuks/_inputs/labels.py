@@ -22,6 +22,12 @@ def object_array(items: Any) -> np.ndarray:
     return np.fromiter(items, object, len(items))
 
 
+def label_list(labels: np.ndarray) -> list[Any]:
+    """As Python's own values. Dates and durations that those cannot hold, as in nanoseconds, do not become numbers."""
+    values: list[Any] = labels.tolist()
+    return list(labels) if labels.dtype.kind in "mM" and int in map(type, values) else values
+
+
 def is_missing(value: Any) -> bool:
     if value is None or value is np.ma.masked:
         return True
@@ -156,7 +162,7 @@ def read_labels(
             'pass nan_policy="omit" to drop such rows'
         )
     if distinct.size < 2:
-        found = f"only one group, {distinct.tolist()[0]!r}" if distinct.size else "no group, as all are missing"
+        found = f"only one group, {label_list(distinct)[0]!r}" if distinct.size else "no group, as all are missing"
         raise ValueError(f"the labels have {found}; at least two groups are needed")
     if distinct.size > MAX_GROUPS:
         raise ValueError(

@@ -145,7 +145,7 @@ def test_the_table_of_markers_is_written_in_parts(run, monkeypatch):
 
     expected = result.to_frame()
     monkeypatch.setattr(commands, "TESTS_AT_ONCE", 700)
-    monkeypatch.setattr(gpuks, "markers", lambda *args, **options: result)
+    monkeypatch.setattr(commands, "find_markers", lambda *args: result)
     monkeypatch.setattr(gpuks.MarkersResult, "_rows", rows)
     run("markers X.npy --labels y.npy -o table.csv")
     assert max(map(len, parts)) == 600
