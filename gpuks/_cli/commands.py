@@ -17,7 +17,7 @@ from gpuks._calls.results import shown
 from gpuks._cli import listing, output, page
 from gpuks._cli.arguments import make_parser
 from gpuks._cli.files.dataset import Dataset, Request
-from gpuks._cli.files.formats import Reading
+from gpuks._cli.files.formats import TableOptions
 from gpuks._cli.files.load import input_paths, load
 from gpuks._cli.wording import in_flags
 from gpuks._engine.settings import Settings
@@ -77,7 +77,7 @@ def _request(args: Namespace) -> Request:
         included_features=tuple(args.include_feature),
         layer=args.layer,
         use_raw=args.use_raw,
-        reading=Reading(
+        options=TableOptions(
             args.encoding, args.delimiter, args.decimal, args.sheet, not args.no_header, args.nan_policy == "omit"
         ),
         label_sheet=args.label_sheet,

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from gpuks._cli.files.formats import Reading
+from gpuks._cli.files.formats import TableOptions
 
 
 @dataclass(frozen=True)
@@ -26,17 +26,17 @@ class Request:
     included_features: tuple[str, ...] = ()
     layer: str | None = None
     use_raw: bool = False
-    reading: Reading = field(default_factory=Reading)
+    options: TableOptions = field(default_factory=TableOptions)
     label_sheet: str | None = None
 
     @property
     def allow_missing(self) -> bool:
-        return self.reading.allow_missing
+        return self.options.allow_missing
 
     @property
-    def sheet_reading(self) -> Reading:
+    def sheet_options(self) -> TableOptions:
         """The sample sheet is a file of its own, with its own delimiter and header."""
-        return replace(self.reading, delimiter=None, decimal=None, sheet=self.label_sheet, has_header=True)
+        return replace(self.options, delimiter=None, decimal=None, sheet=self.label_sheet, has_header=True)
 
 
 @dataclass(frozen=True)

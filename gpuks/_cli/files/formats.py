@@ -17,7 +17,7 @@ from gpuks._cli.files.text import DELIMITERS, find_delimiter, lines_of, read_tex
 
 
 @dataclass(frozen=True)
-class Reading:
+class TableOptions:
     """What the user has said about how to read a table."""
 
     encoding: str | None = None
@@ -51,21 +51,21 @@ def _read_gct(path: Path, text: str, fill_short_rows: bool) -> Table:
     return table
 
 
-def _read_delimited(path: Path, reading: Reading, wanted: str | None) -> Table:
-    text, encoding = read_text(path, reading.encoding)
+def _read_delimited(path: Path, options: TableOptions, wanted: str | None) -> Table:
+    text, encoding = read_text(path, options.encoding)
     if re.match(r'"?#1\.[23]\b', next(lines_of(text[:99]), "")):
-        table = _read_gct(path, text, reading.allow_missing)
+        table = _read_gct(path, text, options.allow_missing)
     elif geo.is_geo(text):
-        table = geo.read_geo(path, text, reading.allow_missing)
+        table = geo.read_geo(path, text, options.allow_missing)
     elif arff.is_arff(text):
         table = arff.read_arff(path, text)
     else:
-        delimiter = reading.delimiter or find_delimiter(text)
+        delimiter = options.delimiter or find_delimiter(text)
         rows = split_rows(path, text, delimiter)
         declares_delimiter = re.match(r'"?sep=."?\s', text)
         # Between spaces, an absent cell may be any of the line's.
-        fill = reading.allow_missing and delimiter != " "
-        table = build_table(str(path), islice(rows, bool(declares_delimiter), None), wanted, reading.has_header, fill)
+        fill = options.allow_missing and delimiter != " "
+        table = build_table(str(path), islice(rows, bool(declares_delimiter), None), wanted, options.has_header, fill)
         separated = f"text separated by {DELIMITERS.get(delimiter, repr(delimiter))}"
         table.notes.insert(0, separated if len(table.header) > 1 else "text")
         table.points_may_group = delimiter == ";"
@@ -100,21 +100,21 @@ def _cell_text(value: Any) -> str:
     return str(int(value) if whole else value).replace("\0", " ")
 
 
-def _read_workbook(path: Path, reading: Reading, wanted: str | None) -> Table:
+def _read_workbook(path: Path, options: TableOptions, wanted: str | None) -> Table:
     calamine = optional("python_calamine", "files")
     _check_workbook(path)
     with reading_as(path, "an xlsx workbook"), path.open("rb") as file:
         workbook = calamine.CalamineWorkbook.from_filelike(file)
         names = workbook.sheet_names
-        if reading.sheet is not None and reading.sheet not in names:
-            raise ValueError(f"it has no sheet {reading.sheet!r}, only {listed(names)}")
-        sheets = (workbook.get_sheet_by_name(name) for name in names if reading.sheet in (None, name))
+        if options.sheet is not None and options.sheet not in names:
+            raise ValueError(f"it has no sheet {options.sheet!r}, only {listed(names)}")
+        sheets = (workbook.get_sheet_by_name(name) for name in names if options.sheet in (None, name))
         # A cover sheet of a line or two is passed over.
         filled = [sheet for sheet in sheets if sheet.height]
         sheet = next((sheet for sheet in filled if sheet.height > 2 and sheet.width > 1), filled[0] if filled else None)
         values = [] if sheet is None else sheet.to_python(skip_empty_area=False)
     rows = ((line, [_cell_text(value) for value in row]) for line, row in enumerate(values, 1))
-    table = build_table(str(path), rows, wanted, reading.has_header)
+    table = build_table(str(path), rows, wanted, options.has_header)
     others = [name for name in names if sheet is not None and name != sheet.name]
     chosen = f"sheet {getattr(sheet, 'name', '')!r} of a workbook"
     table.notes.insert(0, chosen + (f" (not {listed(others)})" if others else ""))
@@ -168,12 +168,12 @@ def _read_parquet(path: Path) -> Table:
     return table
 
 
-def read_table(path: Path, reading: Reading, wanted: str | None) -> Table:
+def read_table(path: Path, options: TableOptions, wanted: str | None) -> Table:
     """`wanted` names a column that is expected, which helps to tell the header from a title."""
     kind = find_format(path)
     if kind == "parquet":
         table = _read_parquet(path)
     else:
-        table = (_read_workbook if kind == "xlsx" else _read_delimited)(path, reading, wanted)
-    table.decimal = reading.decimal
+        table = (_read_workbook if kind == "xlsx" else _read_delimited)(path, options, wanted)
+    table.decimal = options.decimal
     return table

@@ -157,7 +157,7 @@ def _sheet_labels(table: Table, request: Request, sheet: Sheet, features_in_rows
 
 
 def dataset_from_table(request: Request) -> Dataset:
-    table = read_table(request.data, request.reading, request.label_column if request.labels is None else None)
+    table = read_table(request.data, request.options, request.label_column if request.labels is None else None)
     if len(table.lines) <= table.annotation_rows:
         advice = "; such a series keeps its values in supplementary files, and can serve as their --labels"
         raise ValueError(f"{table.source} has a header but no rows" + (advice if table.sample_sheet else ""))

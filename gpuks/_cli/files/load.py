@@ -35,7 +35,7 @@ def load(request: Request) -> Dataset:
         raise ValueError("say where the labels are: --label-column NAME, --labels FILE, or both")
     if kind not in ("hdf5", "zarr") and (request.layer is not None or request.use_raw):
         raise ValueError("--layer and --use-raw apply to HDF5 and Zarr files only")
-    if kind != "xlsx" and request.reading.sheet is not None:
+    if kind != "xlsx" and request.options.sheet is not None:
         raise ValueError("--sheet applies to xlsx files only")
     try:
         if kind in _MATRICES:

@@ -164,4 +164,4 @@ def typed_columns(columns: list[list[str]], request: Request) -> list[list[Any]]
     """The labels or the target, and then the further columns."""
     if not request.continuous:
         return list(map(typed_labels, columns))
-    return [_target_values(columns[0], request.reading.decimal, str(request.labels or request.data))]
+    return [_target_values(columns[0], request.options.decimal, str(request.labels or request.data))]

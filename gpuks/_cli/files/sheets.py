@@ -122,19 +122,19 @@ def sheet_from_table(table: Table, request: Request, known_names: list[set[str]]
 
 def read_sheet(path: Path, request: Request, known_names: list[set[str]]) -> Sheet:
     """`known_names` are sets of names in the data, which help to tell whether the sheet has a header."""
-    kind, reading, label_column = find_format(path), request.sheet_reading, request.label_column
+    kind, options, label_column = find_format(path), request.sheet_options, request.label_column
     if kind == "npy" or ".cls" in (suffix.lower() for suffix in path.suffixes):
         if request.further_columns:
             raise ValueError(f"{path} has no named columns; strata and subjects need a sample sheet with the labels")
         if label_column is not None:
             raise ValueError(f"{path} has no named columns; leave out --label-column")
-        return _read_npy(path) if kind == "npy" else _read_cls(path, reading.encoding, request.continuous)
+        return _read_npy(path) if kind == "npy" else _read_cls(path, options.encoding, request.continuous)
     if kind not in TABLES:
         raise ValueError(f"{path} is not a table; labels in it are used by passing it as the data, with --label-column")
-    table = read_table(path, reading, label_column)
+    table = read_table(path, options, label_column)
     if table.notes[0].endswith("spaces") and (label_column is None or table.find_column(label_column) is None):
         # A plain list of labels such as "B cell" only looks like two columns.
         first = table.text(0)
         if not are_names(table.header[0], first, 0):
-            table = read_table(path, replace(reading, delimiter=","), label_column)
+            table = read_table(path, replace(options, delimiter=","), label_column)
     return sheet_from_table(table.sample_sheet or table, request, known_names)

@@ -97,7 +97,7 @@ def _read_matrix_market(path: Path) -> Any:
 def read_matrix_market(request: Request) -> Annotated:
     files = matrix_market_files(request.data)
     X = _read_matrix_market(files["matrix"])
-    samples, features = (_read_list(files.get(role), request.reading.encoding) for role in _LISTS)
+    samples, features = (_read_list(files.get(role), request.options.encoding) for role in _LISTS)
     if samples is None and features is None:
         return Annotated(X.T if request.features_in_rows else X, "Matrix Market", may_turn=not request.features_in_rows)
 
@@ -124,7 +124,7 @@ def read_libsvm(request: Request) -> Annotated:
 
     if request.features_in_rows:
         raise ValueError(f"{request.data} is libsvm, which always has samples in rows; leave out --features-in-rows")
-    content = "".join(lines_of(read_text(request.data, request.reading.encoding)[0])).encode()
+    content = "".join(lines_of(read_text(request.data, request.options.encoding)[0])).encode()
     with reading_as(request.data, "libsvm"):
         X, labels = load_svmlight_file(io.BytesIO(content), zero_based=True)
     if X.shape[1] > limits.MAX_LINES:
