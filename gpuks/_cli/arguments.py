@@ -60,13 +60,32 @@ def _delimiter(text: str) -> str:
     return character
 
 
+def _line_number(text: str) -> int:
+    if not text.isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not the number of a line, counted from 1")
+    return int(text)
+
+
+def _word(text: str) -> str:
+    if re.fullmatch(r"\s*[-+]?([.,]?\d[\d.,]*(e[-+]?\d+)?|inf(inity)?)\s*", text, re.I):
+        raise argparse.ArgumentTypeError(f"{text!r} is a number, which may be a label or a value; empty those cells")
+    return text
+
+
+def _sample_pattern(text: str) -> str:
+    if text.count("*") != 1:
+        raise argparse.ArgumentTypeError(f"{text!r} needs one * for the sample's name, as in '* Intensity'")
+    return text
+
+
 def _add_input(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("input").add_argument
+    group = parser.add_argument_group("input")
+    add = group.add_argument
     add(
         "data",
         metavar="DATA",
         type=Path,
-        help="CSV, TSV, xlsx, Parquet, GCT, a GEO series matrix, ARFF, libsvm, Matrix Market, .npy, AnnData in h5ad "
+        help="CSV, TSV, Excel, Parquet, GCT, a GEO series matrix, ARFF, libsvm, Matrix Market, .npy, AnnData in h5ad "
         "or Zarr, loom, or Cell Ranger's folder or .h5; text may be gzipped",
     )
     add("--labels", metavar="FILE", type=Path, help="a sample sheet, a list of labels, CLS or .npy")
@@ -83,13 +102,25 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     )
     add("--features-in-rows", action="store_true", help="needed only where sample names do not show it")
     add("--id-column", metavar="NAME", help="the column of DATA that names its rows, or of var that names features")
+    add("--feature-column", metavar="NAME", help="of a long table: names the features, and --id-column the samples")
+    add("--value-column", metavar="NAME", help="of a long table: holds the values")
+    add(
+        "--sample-pattern",
+        metavar="PATTERN",
+        type=_sample_pattern,
+        help="how DATA writes the names of the sample sheet, such as '* Intensity' (default: detected)",
+    )
     for flag, purpose in (
         ("--ignore-column", "set a column of DATA aside, by name, number or a pattern such as 'QC_*'"),
         ("--ignore-feature", "set a feature aside, be it a row or a column, by name or pattern"),
         ("--include-feature", "screen a feature that would be set aside or warned of, by name or pattern"),
     ):
         add(flag, metavar="NAME", action="append", default=[], help=f"{purpose}; may be repeated")
-    add("--no-header", action="store_true", help="the first row of DATA holds values")
+    add_header = group.add_mutually_exclusive_group().add_argument
+    add_header("--no-header", action="store_true", help="the first row of DATA holds values")
+    add_header("--header-row", metavar="N", type=_line_number, help="the line of DATA with the columns' names, from 1")
+    missing = "a word that marks a missing cell, such as Filtered; may be repeated"
+    add("--missing", metavar="WORD", type=_word, action="append", default=[], help=missing)
     add("--delimiter", metavar="CHAR", type=_delimiter, help="of DATA (default: detected)")
     add("--decimal", metavar="MARK", choices=[".", ","], help="a point or a comma (default: detected)")
     add("--encoding", metavar="NAME", type=_encoding, help="such as cp1251 (default: Unicode, or else cp1252)")

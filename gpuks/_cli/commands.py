@@ -17,8 +17,9 @@ from gpuks._calls.results import shown
 from gpuks._cli import listing, output, page
 from gpuks._cli.arguments import make_parser
 from gpuks._cli.files.dataset import Dataset, Request
-from gpuks._cli.files.formats import TableOptions
 from gpuks._cli.files.load import input_paths, load
+from gpuks._cli.files.table import TableOptions, tidy
+from gpuks._cli.numbering import shown_names, typed_feature, with_columns
 from gpuks._cli.wording import in_flags
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
@@ -63,7 +64,27 @@ def _refuse_beside(args: Namespace, flag: str, others: tuple[str, ...], reason: 
             raise ValueError(f"--{name.replace('_', '-')} does not apply with {flag}, {reason}")
 
 
+def _table_options(args: Namespace) -> TableOptions:
+    return TableOptions(
+        encoding=args.encoding,
+        delimiter=args.delimiter,
+        decimal=args.decimal,
+        sheet=args.sheet,
+        allow_missing=args.nan_policy == "omit",
+        header_row=0 if args.no_header else args.header_row,
+        missing_words=frozenset(tidy(word).lower() for word in args.missing),
+    )
+
+
 def _request(args: Namespace) -> Request:
+    long_columns = tuple(name for name in (args.feature_column, args.value_column) if name is not None)
+    if long_columns and (len(long_columns) < 2 or args.id_column is None or args.features_in_rows):
+        raise ValueError(
+            "a long table needs --id-column for its samples, --feature-column and --value-column, "
+            "and takes no --features-in-rows"
+        )
+    if args.sample_pattern is not None and args.labels is None:
+        raise ValueError("--sample-pattern needs a sample sheet; give one with --labels, or leave it out")
     return Request(
         data=args.data,
         labels=args.labels,
@@ -72,14 +93,14 @@ def _request(args: Namespace) -> Request:
         continuous=args.continuous,
         features_in_rows=args.features_in_rows,
         id_column=args.id_column,
+        long_columns=long_columns,
+        sample_pattern=args.sample_pattern,
         ignored_columns=tuple(args.ignore_column),
         ignored_features=tuple(args.ignore_feature),
         included_features=tuple(args.include_feature),
         layer=args.layer,
         use_raw=args.use_raw,
-        options=TableOptions(
-            args.encoding, args.delimiter, args.decimal, args.sheet, not args.no_header, args.nan_policy == "omit"
-        ),
+        options=_table_options(args),
         label_sheet=args.label_sheet,
     )
 
@@ -94,7 +115,7 @@ def _prepare(args: Namespace) -> tuple[Dataset, Any]:
     if args.plot is not None:
         page.check_can_plot()
     dataset = _demo_dataset() if request is None else load(request)
-    return dataset, replace(read_matrix(dataset.X), names=object_array(dataset.feature_names))
+    return dataset, replace(read_matrix(dataset.X), names=object_array(shown_names(dataset)))
 
 
 def _reduced(dataset: Dataset, kept: np.ndarray, budget: int) -> Iterator[pd.DataFrame]:
@@ -121,7 +142,7 @@ def _finish(
     budget = Settings(max_memory=args.max_memory).memory_budget()
     output.write_all(
         [
-            (args.output, lambda path: output.write_frames(table, path)),
+            (args.output, lambda path: output.write_frames((with_columns(part, dataset) for part in table), path)),
             (args.reduced, lambda path: output.write_frames(_reduced(dataset, kept, budget), path)),
             (args.plot, draw),
         ]
@@ -135,9 +156,8 @@ def _run_iterative(args: Namespace) -> None:
     _refuse_beside(args, "--iterative", unused, "which is a search among groups of rows, and makes no test")
     check_count("--iterative", args.iterative)
     dataset, matrix = _prepare(args)
-    by_text = {str(name): name for name in dataset.feature_names}
     options = {name: getattr(args, name) for name in _SETTINGS}
-    include = [by_text.get(name, name) for name in args.start_with]
+    include = [typed_feature(name, dataset) for name in args.start_with]
     result = gpuks.screen_iterative(matrix, dataset.labels, args.iterative, include=include, **options)
     text = [*str(result).splitlines()[:-1], *listing.steps(result, args.show)]
 

@@ -13,6 +13,7 @@ from gpuks._calls.screen import ScreenResult
 from gpuks._calls.screen_iterative import IterativeResult
 from gpuks._cli.files.dataset import Dataset
 from gpuks._cli.files.recognition import optional
+from gpuks._cli.numbering import shown_names
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
 from gpuks._inputs.take import take_columns, to_dense_floats
@@ -53,9 +54,9 @@ def _all_groups(dataset: Dataset, design: dict[str, Any]) -> Comparison:
 def _ecdfs(dataset: Dataset, tests: list[Test]) -> list[Draw]:
     """The columns are read in one pass."""
     columns, places = np.unique([column for column, _, _ in tests], return_inverse=True)
-    values = to_dense_floats(take_columns(dataset.X, columns))
+    values, names = to_dense_floats(take_columns(dataset.X, columns)), shown_names(dataset)
     return [
-        partial(draw_ecdfs, values=values[:, place], name=dataset.feature_names[j], comparison=sides, statistic=gap)
+        partial(draw_ecdfs, values=values[:, place], name=names[j], comparison=sides, statistic=gap)
         for place, (j, sides, gap) in zip(places, tests, strict=True)
     ]
 

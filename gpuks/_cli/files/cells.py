@@ -2,7 +2,7 @@
 
 import re
 from array import array
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from itertools import islice
 from typing import NamedTuple
 
@@ -62,9 +62,9 @@ def find_decimal_mark(rows: list[str], points_may_group: bool, locate: Callable[
     return "."
 
 
-def _read_slowly(cell: str, decimal: str) -> tuple[float, int]:
+def _read_slowly(cell: str, decimal: str, missing_words: Collection[str]) -> tuple[float, int]:
     cell = cell.strip().strip("\u200b\ufeff").lower().replace("\u2212", "-")
-    if cell in MISSING_NUMBERS:
+    if cell in MISSING_NUMBERS or cell in missing_words:
         return np.nan, MISSING
     if cell in _TRUTH:
         return _TRUTH[cell], NUMBER
@@ -77,7 +77,7 @@ def _read_slowly(cell: str, decimal: str) -> tuple[float, int]:
     return np.nan, NEAR_NUMBER if _NEAR_NUMBER.fullmatch(cell) else WORD
 
 
-def parse_cells(cells: Iterable[str], decimal: str) -> Numbers:
+def parse_cells(cells: Iterable[str], decimal: str, missing_words: Collection[str] = ()) -> Numbers:
     """Flat arrays. The items may be single cells or joined rows."""
     text = SEPARATOR.join(cells)
     # Python's float would read 1_2 as 12, and with decimal commas, 1.234 as a fraction.
@@ -96,5 +96,5 @@ def parse_cells(cells: Iterable[str], decimal: str) -> Numbers:
     if failed:
         originals = parts if plain == text else text.split(SEPARATOR)
         for i in failed:
-            out[i], kinds[i] = _read_slowly(originals[i], decimal)
+            out[i], kinds[i] = _read_slowly(originals[i], decimal, missing_words)
     return Numbers(out, kinds)

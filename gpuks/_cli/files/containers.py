@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from gpuks._cli.files.dataset import Annotated, Request, other_assays
-from gpuks._cli.files.recognition import ZARR_MARKERS, optional, reading_as, refusal
+from gpuks._cli.files.recognition import BIOM, ZARR_MARKERS, optional, reading_as, refusal
 from gpuks._cli.files.table import listed
 from gpuks._inputs.storage import Stored, open_compressed, open_dense
 
@@ -127,6 +127,8 @@ def open_hdf5(request: Request) -> Annotated:
         groups = {name: group for name, group in root.items() if isinstance(group, h5py.Group)}
     if "mod" in groups:
         raise refusal(request.data, "MuData (h5mu)", "write one modality as h5ad")
+    if "observation" in groups and "sample" in groups:
+        raise refusal(request.data, *BIOM)
     if "obs" in root and "var" in root:
         return _open_anndata(request, root, "h5ad")
     if all(name in root for name in ("matrix", "row_attrs", "col_attrs")):

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from gpuks._cli.files.formats import TableOptions
+from gpuks._cli.files.table import TableOptions
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,8 @@ class Request:
     continuous: bool = False
     features_in_rows: bool = False
     id_column: str | None = None
+    long_columns: tuple[str, ...] = ()  # of a long table: that of the features' names, and that of their values
+    sample_pattern: str | None = None  # how the data write a sample's name, with a * for the sheet's
     # Names, numbers or patterns.
     ignored_columns: tuple[str, ...] = ()
     ignored_features: tuple[str, ...] = ()
@@ -36,7 +38,7 @@ class Request:
     @property
     def sheet_options(self) -> TableOptions:
         """The sample sheet is a file of its own, with its own delimiter and header."""
-        return replace(self.options, delimiter=None, decimal=None, sheet=self.label_sheet, has_header=True)
+        return replace(self.options, delimiter=None, decimal=None, sheet=self.label_sheet, header_row=None)
 
 
 @dataclass(frozen=True)
@@ -71,3 +73,5 @@ class Dataset:
     report: list[str]
     # The request's further columns, in the order of the samples.
     further: list[Any] = field(default_factory=list)
+    # By their places, the features that a table leaves unnamed, each with its column in the file, counted from 1.
+    unnamed: dict[int, int] = field(default_factory=dict)

@@ -1,9 +1,9 @@
-"""The tabular formats: delimited text, GCT, GEO, ARFF, xlsx and Parquet."""
+"""The tabular formats: delimited text, GCT, GEO, ARFF, workbooks and Parquet."""
 
 import re
 import zipfile
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import replace
+from itertools import islice, product
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +11,9 @@ import numpy as np
 
 from gpuks._cli.files import arff, geo, limits
 from gpuks._cli.files.cells import MISSING, NUMBER, Numbers, parse_cells
-from gpuks._cli.files.recognition import find_format, optional, reading_as
-from gpuks._cli.files.table import Table, build_table, listed, tidy
+from gpuks._cli.files.recognition import WORKBOOKS, Format, find_format, optional, reading_as
+from gpuks._cli.files.table import Table, TableOptions, build_table, count_numbers, listed, tidy
 from gpuks._cli.files.text import DELIMITERS, find_delimiter, lines_of, read_text, split_rows
-
-
-@dataclass(frozen=True)
-class TableOptions:
-    """What the user has said about how to read a table."""
-
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    has_header: bool = True
-    allow_missing: bool = False
 
 
 def _read_gct(path: Path, text: str, fill_short_rows: bool) -> Table:
@@ -35,18 +23,14 @@ def _read_gct(path: Path, text: str, fill_short_rows: bool) -> Table:
         raise ValueError(f"{path}, line 2: a GCT file gives its numbers of rows and columns here")
     # Version 1.2 has one column of descriptions, and no rows of them.
     n_features, n_samples, row_notes, column_notes = (*map(int, head[1]), 1, 0)[:4]
-    table = build_table(str(path), rows, None, True, fill_short_rows)
+    table = build_table(str(path), rows, TableOptions(allow_missing=fill_short_rows))
     found = len(table.rows) - column_notes, len(table.header) - 1 - row_notes
     if found != (n_features, n_samples):
         raise ValueError(
             f"{path}, line 2: it declares {n_features:,} features and {n_samples:,} samples, but the file has "
             f"{found[0]:,} and {found[1]:,}"
         )
-    table.features_in_rows, table.annotation_columns, table.annotation_rows = (
-        True,
-        1 + row_notes,
-        column_notes,
-    )
+    table.features_in_rows, table.annotation_columns, table.annotation_rows = True, 1 + row_notes, column_notes
     table.notes.insert(0, "GCT")
     return table
 
@@ -60,12 +44,12 @@ def _read_delimited(path: Path, options: TableOptions, wanted: str | None) -> Ta
     elif arff.is_arff(text):
         table = arff.read_arff(path, text)
     else:
-        delimiter = options.delimiter or find_delimiter(text)
+        delimiter = options.delimiter or find_delimiter(text, options.header_row or 1)
         rows = split_rows(path, text, delimiter)
         declares_delimiter = re.match(r'"?sep=."?\s', text)
         # Between spaces, an absent cell may be any of the line's.
-        fill = options.allow_missing and delimiter != " "
-        table = build_table(str(path), islice(rows, bool(declares_delimiter), None), wanted, options.has_header, fill)
+        own = replace(options, allow_missing=options.allow_missing and delimiter != " ")
+        table = build_table(str(path), islice(rows, bool(declares_delimiter), None), own, wanted)
         separated = f"text separated by {DELIMITERS.get(delimiter, repr(delimiter))}"
         table.notes.insert(0, separated if len(table.header) > 1 else "text")
         table.points_may_group = delimiter == ";"
@@ -94,30 +78,60 @@ def _check_workbook(path: Path) -> None:
 
 
 def _cell_text(value: Any) -> str:
-    if value is None:
-        return ""
     whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e16
-    return str(int(value) if whole else value).replace("\0", " ")
+    return "" if value is None else str(int(value) if whole else value).replace("\0", " ")
 
 
-def _read_workbook(path: Path, options: TableOptions, wanted: str | None) -> Table:
+def _fill_merged(rows: list[list[str]], merged: Any) -> set[int]:
+    """Returns the lines with a cell over several columns. Titles, and empty rows and columns, stay as they are."""
+    counts, spanning = [sum(map(bool, row)) for row in rows], set()
+    used = [any(column) for column in zip(*rows, strict=True)]
+    for (top, left), (bottom, right) in merged:
+        if top < len(rows) and counts[top] > 1 and any(rows[top][left : left + 1]):
+            columns = [j for j in range(len(used))[left : right + 1] if used[j]]
+            for i, j in product(filter(counts.__getitem__, range(len(rows))[top : bottom + 1]), columns):
+                rows[i][j] = rows[top][left]
+            spanning.update([top + 1] * (len(columns) > 1))
+    return spanning
+
+
+def _has_names_below(table: Table, wanted: str | None) -> bool:
+    """Whether the next row names the columns that the header spans, and adds nothing to the others."""
+    header, below = table.header, table.row_text(0)
+    lone = [j for j, name in enumerate(header) if name not in header[max(j - 1, 0) : j] + header[j + 1 : j + 2]]
+    differing = [j for j in lone if below[j] not in ("", header[j])]
+    is_words = count_numbers(below) == 0 < count_numbers(table.row_text(-1))
+    return wanted in below[1:] or bool(lone and not differing) or (is_words and not any(differing))
+
+
+def _read_workbook(path: Path, kind: Format, options: TableOptions, wanted: str | None) -> Table:
     calamine = optional("python_calamine", "files")
-    _check_workbook(path)
-    with reading_as(path, "an xlsx workbook"), path.open("rb") as file:
+    if kind == "xlsx":
+        _check_workbook(path)
+    elif path.stat().st_size > limits.MAX_FILE_BYTES:
+        raise limits.too_large(path, "the file", limits.MAX_FILE_BYTES)
+    advice = "save it from Excel as .xlsx or .csv, without a password" if kind == "xls" else ""
+    with reading_as(path, f"an {kind} workbook", advice), path.open("rb") as file:
         workbook = calamine.CalamineWorkbook.from_filelike(file)
         names = workbook.sheet_names
-        if options.sheet is not None and options.sheet not in names:
-            raise ValueError(f"it has no sheet {options.sheet!r}, only {listed(names)}")
-        sheets = (workbook.get_sheet_by_name(name) for name in names if options.sheet in (None, name))
-        # A cover sheet of a line or two is passed over.
-        filled = [sheet for sheet in sheets if sheet.height]
-        sheet = next((sheet for sheet in filled if sheet.height > 2 and sheet.width > 1), filled[0] if filled else None)
-        values = [] if sheet is None else sheet.to_python(skip_empty_area=False)
-    rows = ((line, [_cell_text(value) for value in row]) for line, row in enumerate(values, 1))
-    table = build_table(str(path), rows, wanted, options.has_header)
-    others = [name for name in names if sheet is not None and name != sheet.name]
-    chosen = f"sheet {getattr(sheet, 'name', '')!r} of a workbook"
-    table.notes.insert(0, chosen + (f" (not {listed(others)})" if others else ""))
+        sheets = [workbook.get_sheet_by_name(name) for name in names if options.sheet in (None, name)]
+    if not sheets:
+        raise ValueError(f"{path} has no sheet {options.sheet!r}, only {listed(names)}")
+    # A cover sheet of a line or two is passed over.
+    sheet = max(sheets, key=lambda sheet: (sheet.height > 2 and sheet.width > 1, sheet.height > 0))
+    rows = [list(map(_cell_text, row)) for row in sheet.to_python(skip_empty_area=False)]
+    table = build_table(str(path), enumerate(rows, 1), options, wanted)
+    if sheet.merged_cell_ranges:
+        # Filled titles look like a header, so it is never above the one that was found without filling.
+        highest, spanning = table.header_line or 0, _fill_merged(rows, sheet.merged_cell_ranges)
+        table = build_table(str(path), enumerate(rows, 1), options, wanted)
+        while (line := table.header_line) and table.rows and not options.header_row:
+            if line >= highest and not (line in spanning and _has_names_below(table, wanted)):
+                break
+            table.move_header(table.lines[0], stacked=line in spanning)
+        table.notes.append("merged cells filled")
+    others = [name for name in names if name != sheet.name]
+    table.notes.insert(0, f"sheet {sheet.name!r} of a workbook" + (f" (not {listed(others)})" if others else ""))
     return table
 
 
@@ -127,10 +141,10 @@ class _ParquetTable(Table):
     columns: list[Any]
 
     def text(self, column: int) -> list[str]:
-        return [tidy(_cell_text(value)) for value in self.columns[column].to_pylist()]
+        return [self.clean(_cell_text(value)) for value in self.columns[column].to_pylist()]
 
     def row_text(self, row: int) -> list[str]:
-        return [tidy(_cell_text(column[row].as_py())) for column in self.columns]
+        return [self.clean(_cell_text(column[row].as_py())) for column in self.columns]
 
     def numbers(self, measured: list[int]) -> Numbers:
         from pyarrow import types
@@ -142,7 +156,7 @@ class _ParquetTable(Table):
                 values[:, j] = column.to_numpy()
                 kinds[:, j] = np.where(np.isnan(values[:, j]), MISSING, NUMBER)
             else:
-                values[:, j], kinds[:, j] = parse_cells(self.text(j), self.decimal or ".")
+                values[:, j], kinds[:, j] = parse_cells(self.text(j), self.options.decimal or ".")
         return Numbers(values, kinds)
 
 
@@ -173,7 +187,11 @@ def read_table(path: Path, options: TableOptions, wanted: str | None) -> Table:
     kind = find_format(path)
     if kind == "parquet":
         table = _read_parquet(path)
+    elif kind in WORKBOOKS:
+        table = _read_workbook(path, kind, options, wanted)
     else:
-        table = (_read_workbook if kind == "xlsx" else _read_delimited)(path, options, wanted)
-    table.decimal = options.decimal
+        table = _read_delimited(path, options, wanted)
+    if options.header_row and not table.header_is_given:
+        raise ValueError(f"{path} is {table.notes[0]}, which has its header in a fixed place; leave out --header-row")
+    table.options = options
     return table

@@ -30,8 +30,8 @@ def _own_columns(content: Annotated, request: Request) -> tuple[list[Any], str]:
 
 def _sheet_columns(sheet: Sheet, samples: list[str] | None, shape: Any, request: Request) -> tuple[list[Any], str]:
     source, candidates = str(request.data), [Names(samples, "the list of samples")] if samples else []
-    if match := matching.find_names(candidates, sheet):
-        columns, how = matching.by_name(match.own.names, source, match.names, sheet, request.allow_missing), "name"
+    if match := matching.find_names(candidates, sheet, request.sample_pattern):
+        columns, how = matching.by_name(match.own.names, source, match.names, sheet, request.allow_missing), match.how
     else:
         matching.refuse_unrelated(candidates, sheet, source)
         columns, how = matching.by_position(sheet, source, shape, request.features_in_rows), "position"

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ from gpuks._cli.files import matching, roles
 from gpuks._cli.files.cells import NEAR_NUMBER, NUMBER, WORD, parse_cells
 from gpuks._cli.files.dataset import Dataset, Request
 from gpuks._cli.files.formats import read_table
-from gpuks._cli.files.layout import Layout, columns_with_words, row_names
+from gpuks._cli.files.layout import Layout, columns_with_words, drop_margins, header_advice, lower_headers, row_names
+from gpuks._cli.files.long_table import check_not_long, pivot
 from gpuks._cli.files.matching import Match, Names
 from gpuks._cli.files.sheets import Sheet, read_sheet, sheet_from_table
 from gpuks._cli.files.table import Table, count_numbers, listed
@@ -27,7 +29,7 @@ class _Labelled(NamedTuple):
 
 def _asked(table: Table, request: Request) -> dict[int, str]:
     """The columns whose roles the flags settle."""
-    taken = dict.fromkeys(roles.find_named(table.header, request.ignored_columns, table.source, True), roles.ASKED)
+    taken = dict.fromkeys(roles.find_named(table.header, request.ignored_columns, table.source), roles.ASKED)
     return taken if request.id_column is None else taken | {table.column(request.id_column): "identifier"}
 
 
@@ -39,7 +41,7 @@ def _sample_names(table: Table, request: Request, never: set[int], known: set[in
 
 def _header_has_numbers(table: Table) -> bool:
     """Other than those that just count the columns."""
-    if not table.header_line or table.features_in_rows or not table.rows:
+    if not table.header_line or table.header_is_given or table.features_in_rows or not table.rows:
         return False
     return count_numbers(table.header) > 0 and not matching.counts_rows([name for name in table.header if name])
 
@@ -48,13 +50,41 @@ def _header_may_be_data(table: Table) -> bool:
     """It has numbers, and no word above a number."""
     if not _header_has_numbers(table):
         return False
-    header, below = (parse_cells(cells, ".").kinds for cells in (table.header, table.row_text(0)))
-    return not ((header == WORD) & np.isin(below, (NUMBER, NEAR_NUMBER))).any()
+    return not np.isin(table.kinds(0)[parse_cells(table.header, ".").kinds == WORD], (NUMBER, NEAR_NUMBER)).any()
+
+
+def _lower_label_rows(table: Table, request: Request) -> bool:
+    """Labels in the header, or above it, become a row. They show by repeating, beside features that do not."""
+    name = request.label_column
+    cells = next((cells for cells in (*table.above.values(), table.header) if cells[0] == name), None)
+    if cells is None or not table.rows or name in (first := table.text(0)):
+        return False
+    is_plain = 2 * len(set(cells[1:])) < len(cells) and len(set(first)) == len(first) and not request.continuous
+    if not (is_plain or (request.features_in_rows and (request.continuous or len(set(cells)) < len(cells)))):
+        return False
+    wanted, below = (name, *request.further_columns), table.row_text(0)
+    if cells is table.header and below[0] not in wanted and len(set(below)) == len(below) and not count_numbers(below):
+        table.move_header(table.lines[0])
+    elif cells is table.header:
+        table.demote_header()
+    table.prepend({line: cells for line, cells in table.above.items() if cells[0] in wanted})
+    return True
+
+
+def _labels_in_row(table: Table, request: Request, name: str) -> _Labelled:
+    wanted, first = (name, *request.further_columns), table.text(0)
+    if absent := [name for name in wanted if name not in first]:
+        advice = f"with features in rows, the labels must be one of the rows {listed(first)}, or come with --labels"
+        raise ValueError(f"{table.source} has no row {absent[0]!r}; {advice}")
+    rows = [first.index(name) for name in wanted]
+    layout = Layout(table, request, True, {0: "text"} | _asked(table, request), label_rows=rows)
+    columns = [np.array(table.row_text(row), object)[layout.columns].tolist() for row in rows]
+    return _Labelled(layout, columns, True, layout.header if any(layout.header) else None, f"Labels: row {name!r}.")
 
 
 def _own_labels(table: Table, request: Request, features_in_rows: bool) -> _Labelled:
     """The labels are a column, or with features in rows, a row."""
-    name = str(request.label_column)
+    name, features_in_rows = str(request.label_column), _lower_label_rows(table, request) or features_in_rows
     if not features_in_rows and _header_has_numbers(table):
         # A column's name is not one of its labels.
         named = [j for j, cell in enumerate(table.header) if cell == name]
@@ -64,20 +94,12 @@ def _own_labels(table: Table, request: Request, features_in_rows: bool) -> _Labe
                 table.demote_header()
                 name = str(j + 1)
                 break
-    wanted, taken = (name, *request.further_columns), _asked(table, request)
     is_column = table.find_column(name) is not None or table.numbered(name) is not None
     if features_in_rows or (not is_column and table.header_line is not None and name in table.text(0)):
-        first = table.text(0)
-        if absent := [name for name in wanted if name not in first]:
-            raise ValueError(
-                f"with features in rows, the labels must be a row of {table.source}, and none is called {absent[0]!r}"
-            )
-        rows = [first.index(name) for name in wanted]
-        layout = Layout(table, request, True, {0: "text"} | taken, label_rows=rows)
-        columns = [np.array(table.row_text(row), object)[layout.columns].tolist() for row in rows]
-        return _Labelled(layout, columns, True, layout.header, f"Labels: row {name!r}.")
-
-    places = [table.column(name) for name in wanted]
+        return _labels_in_row(table, request, name)
+    places, taken = [table.column(name) for name in (name, *request.further_columns)], _asked(table, request)
+    drop_margins(table, table.text(places[0]))
+    check_not_long(table, request, places[:1], lambda _: True)
     layout = Layout(table, request, False, taken | dict.fromkeys(places, roles.LABELS))
     never = {*places, *(j for j, role in taken.items() if role == roles.ASKED), *layout.columns.tolist()}
     samples = next((own.names for own in _sample_names(table, request, never, set())), None)
@@ -113,6 +135,13 @@ def _pick_columns(table: Table, request: Request, sheet: Sheet, match: Match, ta
 
 
 def _sheet_labels(table: Table, request: Request, sheet: Sheet, features_in_rows: bool) -> _Labelled:
+    def names_samples(names: list[str], column: int | None = None) -> bool:
+        match = matching.find_names([Names(names, "the table", column)], sheet, request.sample_pattern)
+        return match is not None and len(set(names).intersection(match.names)) > 1
+
+    naming = [line for line, cells in (table.above | lower_headers(table)[0]).items() if names_samples(cells[1:])]
+    if naming and not request.options.header_row and not names_samples(table.header):
+        table.move_header(naming[0])
     if _lacks_header(table, sheet, features_in_rows):
         table.demote_header()
     source, taken = table.source, _asked(table, request)
@@ -126,8 +155,9 @@ def _sheet_labels(table: Table, request: Request, sheet: Sheet, features_in_rows
         ignored = {j for j, role in taken.items() if role == roles.ASKED}
         shared = {j for j, name in header.items() if name in dict(sheet.names)}
         in_rows = _sample_names(table, request, ignored, shared)
+        check_not_long(table, request, [], lambda j: names_samples(list(dict.fromkeys(table.text(j))), j))
 
-    if match := matching.find_names(in_rows + in_header, sheet):
+    if match := matching.find_names(in_rows + in_header, sheet, request.sample_pattern):
         if match.own.column is None:
             layout = Layout(table, request, True, taken, set(_pick_columns(table, request, sheet, match, taken)))
             samples = layout.header
@@ -135,19 +165,23 @@ def _sheet_labels(table: Table, request: Request, sheet: Sheet, features_in_rows
                 message = f"left out columns of numbers of {source} that are not in {sheet.source}: {listed(left_out)}"
                 warnings.warn(message, stacklevel=1)
         else:
-            is_number = table.header[match.own.column] and all(map(str.isdigit, match.own.names))
+            label_of = dict(zip(match.names, sheet.columns[0], strict=True)) | {"": ""}
+            samples = match.own.names[drop_margins(table, [label_of.get(name, "") for name in match.own.names])]
+            is_number = table.header[match.own.column] and all(map(str.isdigit, samples))
             layout = Layout(table, request, False, taken | ({match.own.column: "identifier"} if is_number else {}))
-            samples = match.own.names
         columns = matching.by_name(samples, source, match.names, sheet, request.allow_missing)
         matched = f"{repr(match.title) if match.title else 'its index'} with {match.own.where}"
-        origin = f"Labels: {sheet.description}, matched by name ({matched})."
+        origin = f"Labels: {sheet.description}, matched by {match.how} ({matched})."
         return _Labelled(layout, columns, match.own.column is None, samples, origin)
 
     has_words = columns_with_words(table, np.arange(table.annotation_rows, len(table.lines)))
     numeric = [name for j, name in header.items() if not has_words[j] and not roles.is_identifier_name(name)]
     in_header = [Names(numeric, "the header")] if numeric else []
-    if any(not matching.counts_rows(own.names) for own in (in_header if features_in_rows else in_rows)):
+    deciding = in_header if features_in_rows else in_rows
+    if request.sample_pattern or not all(matching.counts_rows(own.names) for own in deciding):
         matching.refuse_unrelated(in_header + in_rows, sheet, source)
+    if not features_in_rows and not in_rows and len(table.lines) > sheet.size:
+        drop_margins(table, [""] * (len(table.lines) - sheet.size) + sheet.columns[0])
     layout = Layout(table, request, features_in_rows, taken)
     shape = layout.rows.size, layout.columns.size
     columns = matching.by_position(sheet, source, shape[::-1] if features_in_rows else shape, features_in_rows)
@@ -156,20 +190,26 @@ def _sheet_labels(table: Table, request: Request, sheet: Sheet, features_in_rows
     return _Labelled(layout, columns, features_in_rows, next(iter(named), None), origin)
 
 
+def _find_labels(table: Table, request: Request) -> _Labelled:
+    turned, sheet = request.features_in_rows or table.features_in_rows, None
+    if request.labels is not None:
+        sheet = read_sheet(request.labels, request, [set(table.header[1:]), set(table.text(0))])
+    elif table.sample_sheet is not None:
+        sheet = sheet_from_table(replace(table.sample_sheet, options=table.options), request, [])
+    try:
+        return _sheet_labels(table, request, sheet, turned) if sheet else _own_labels(table, request, turned)
+    except ValueError as error:
+        raise ValueError(f"{error}{header_advice(table, None if sheet else request.label_column)}") from None
+
+
 def dataset_from_table(request: Request) -> Dataset:
     table = read_table(request.data, request.options, request.label_column if request.labels is None else None)
+    if request.long_columns:
+        table, request = pivot(table, request)
     if len(table.lines) <= table.annotation_rows:
         advice = "; such a series keeps its values in supplementary files, and can serve as their --labels"
         raise ValueError(f"{table.source} has a header but no rows" + (advice if table.sample_sheet else ""))
-    features_in_rows = request.features_in_rows or table.features_in_rows
-    if request.labels is not None:
-        sheet = read_sheet(request.labels, request, [set(table.header[1:]), set(table.text(0))])
-        found = _sheet_labels(table, request, sheet, features_in_rows)
-    elif table.sample_sheet is not None:
-        found = _sheet_labels(table, request, sheet_from_table(table.sample_sheet, request, []), features_in_rows)
-    else:
-        found = _own_labels(table, request, features_in_rows)
-
+    found = _find_labels(table, request)
     layout, (labels, *further) = found.layout, matching.typed_columns(found.columns, request)
     roles_of_columns = ["target" if request.continuous else "label", *map(repr, request.further_columns)]
     for role, column in zip(roles_of_columns, [labels, *further], strict=True):
@@ -180,9 +220,10 @@ def dataset_from_table(request: Request) -> Dataset:
             raise ValueError(
                 f"{table.source}{line}: the {role} of {where} is missing; pass --nan-policy omit to drop such samples"
             )
-    values, names, way = layout.values(), layout.header, "samples in rows"
+    values, names, way, constant, unnamed = layout.values(), layout.header, "samples in rows", [], {}
     if not found.features_in_rows:
-        layout.warn_of_row_numbers(values)
+        constant = layout.point_out_bookkeeping(values)
+        unnamed = {j: column + 1 for j, column in enumerate(layout.columns.tolist()) if not names[j]}
         if _header_may_be_data(table):
             table.notes.append(f"line {table.header_line} as the header despite its numbers (see --no-header)")
     elif layout.row_names is None:
@@ -190,5 +231,5 @@ def dataset_from_table(request: Request) -> Dataset:
     else:
         values, names, way = values.T, layout.row_names.names, f"features in rows, named by {layout.row_names.where}"
     read = f"Read {table.source} ({', '.join([*table.notes, way])}): {len(values):,} samples, {len(names):,} features."
-    report = [read, *layout.describe_set_aside(), found.origin]
-    return Dataset(values, labels, [name or j for j, name in enumerate(names)], found.samples, report, further)
+    report = [read, *layout.describe_set_aside(), *constant, found.origin]
+    return Dataset(values, labels, [name or j for j, name in enumerate(names)], found.samples, report, further, unnamed)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from gpuks._cli.files.cells import SEPARATOR
 from gpuks._cli.files.recognition import refusal
-from gpuks._cli.files.table import Table, build_table, tidy
+from gpuks._cli.files.table import Table, TableOptions, build_table, tidy
 from gpuks._cli.files.text import find_delimiter, lines_of, split_rows
 
 _MARKER = re.compile(r'[ "]*!\w+_table_(begin|end)\b')
@@ -54,7 +54,8 @@ def read_geo(path: Path, text: str, fill_short_rows: bool) -> Table:
     (begin, _), (end, _) = markers
     body = "".join(lines[begin + 1 : end])
     delimiter = find_delimiter(body)
-    table = build_table(str(path), split_rows(path, "\n" * (begin + 1) + body, delimiter), None, True, fill_short_rows)
+    rows = split_rows(path, "\n" * (begin + 1) + body, delimiter)
+    table = build_table(str(path), rows, TableOptions(allow_missing=fill_short_rows))
     table.features_in_rows, table.annotation_columns = True, 1
     table.points_may_group = delimiter == ";"
     table.sample_sheet = _describe_samples(path, lines[:begin], delimiter)

@@ -6,23 +6,21 @@ from itertools import islice
 import numpy as np
 
 from gpuks._cli.files import roles
-from gpuks._cli.files.cells import MISSING, NUMBER, WORD, Numbers, parse_cells
+from gpuks._cli.files.cells import MISSING, NEAR_NUMBER, NUMBER, WORD, Numbers, parse_cells
 from gpuks._cli.files.dataset import Request
 from gpuks._cli.files.matching import Names, counts_rows
-from gpuks._cli.files.sheets import are_names
-from gpuks._cli.files.table import HEAD_ROWS, Table, listed
+from gpuks._cli.files.sheets import JUDGED_ROWS, are_names
+from gpuks._cli.files.table import HEAD_ROWS, TITLE_ROWS, Table, count_numbers, listed
 from gpuks._inputs.values import EXACT_INTEGERS
 
-# Names are looked for in this many columns, each judged by this many rows.
-NAME_COLUMNS = 20
-JUDGED_ROWS = 2000
+# Names are looked for in so many columns, and a header or footer has at most so many more rows.
+NAME_COLUMNS, MARGIN_ROWS = 20, 10
 UNNAMED = "not in the sheet"
 
 
 def columns_with_words(table: Table, rows: np.ndarray) -> np.ndarray:
     """A mask, by the first, middle and last of these rows."""
-    probes = (parse_cells(table.row_text(row), ".").kinds for row in rows[[0, rows.size // 2, -1]])
-    return np.any([kinds == WORD for kinds in probes], axis=0)
+    return np.any([table.kinds(row) == WORD for row in rows[[0, rows.size // 2, -1]]], axis=0)
 
 
 def _suggests_names(name: str) -> bool:
@@ -52,8 +50,44 @@ def row_names(
             j in known or roles.column_role(table, j, rows[:JUDGED_ROWS], parse_cells(cells, ".")) in roles.NAMING_ROLES
         )
         if names_rows and ((is_plain := are_names(table.header[j], cells, 0)) or j == 0):
-            found.append(((counts_rows(own.names), not is_plain), own))
+            found.append(((counts_rows(own.names), not is_plain, len(set(own.names) - {""}) < rows.size), own))
     return [own for _, own in sorted(found, key=lambda ranked: ranked[0])]
+
+
+def lower_headers(table: Table) -> tuple[dict[int, list[str]], list[str]]:
+    """By line, the first rows if they have words where numbers belong; and the header's names in those columns."""
+    probes = np.linspace(0, len(table.lines) - 1, 5).astype(int)[1:]
+    numeric, found = np.isin([table.kinds(row) for row in probes], (NUMBER, NEAR_NUMBER)).any(axis=0), {}
+    for row in range(min(len(table.rows) - 1, MARGIN_ROWS) if table.header_line else 0):
+        counts = np.bincount(table.kinds(row)[numeric], minlength=NEAR_NUMBER + 1)
+        if counts[NUMBER] + counts[NEAR_NUMBER] >= max(counts[WORD], row > 0):
+            break
+        found[table.lines[row]] = table.row_text(row)
+    return found, [table.header[j] for j in np.flatnonzero(numeric) if j]
+
+
+def header_advice(table: Table, wanted: str | None) -> str:
+    """The end of an error, if another line may be the header. The best has `wanted`, or else the most names."""
+    head = {line: table.row_text(row) for row, line in enumerate(table.lines[: 5 * MARGIN_ROWS])}
+    others = {line: cells for line, cells in head.items() if wanted in cells[1:]} or lower_headers(table)[0]
+    line = max(others, key=lambda line: (wanted in others[line], len(set(others[line]) - {""})), default=None)
+    advice = f"; if the header is line {line} and not line {table.header_line}, pass --header-row {line}"
+    return advice if line and table.header_line else ""
+
+
+def drop_margins(table: Table, labels: list[str]) -> slice:
+    """Of rows that are samples, with these labels. Returns those that remain: all at the top if the header is vague."""
+    top, names = lower_headers(table)
+    is_plain = table.header_is_given or len(set(names) - {""}) == len(names)
+    grouped = (i for i, own in enumerate(labels[: len(top)]) if own and (labels.count(own) > 1 or count_numbers([own])))
+    start, stop = next(grouped, len(top)) if is_plain else 0, len(labels)
+    gaps = (np.flatnonzero(np.diff(table.lines[start:]) > 1) + start + 1).tolist()
+    if 2 * len(gaps) < stop - start - 1:
+        stop = next((gap for gap in gaps if stop - gap <= MARGIN_ROWS and not any(labels[gap:])), stop)
+    if skipped := [table.row_text(row)[0] or table.lines[row] for row in (*range(start), *range(stop, len(labels)))]:
+        table.notes.append(f"lines without a sample skipped: {listed(skipped, 2 * MARGIN_ROWS)}")
+        table.rows, table.lines = table.rows[start:stop], table.lines[start:stop]
+    return slice(start, stop)
 
 
 class Layout:
@@ -78,7 +112,7 @@ class Layout:
         if picked:
             self._aside = {j: UNNAMED for j in range(len(table.header)) if j not in picked} | self._aside
         if features_in_rows:
-            self._set_rows_aside()
+            self._set_rows_aside(table.header_line is not None or bool(label_rows))
         else:
             marked, self._included = roles.set_aside_features(table.header, request, table.source, numbered=True)
             self._aside = marked | {
@@ -95,16 +129,15 @@ class Layout:
             )
         self.header = [table.header[j] for j in self.columns]
 
-    def _set_rows_aside(self) -> None:
+    def _set_rows_aside(self, is_titled: bool) -> None:
         """Rows of words above the first number describe the samples. Other rows are judged by their names."""
         table = self.table
         own = [j for j in range(1, len(table.header)) if j not in self._aside]
         for row in self.rows[:-1][:HEAD_ROWS]:
-            text = table.row_text(row)
-            kinds = parse_cells(text, ".").kinds[own]
-            if not ((kinds == WORD).any() and np.isin(kinds, (WORD, MISSING)).all()) or table.header_line is None:
+            kinds = table.kinds(row)[own]
+            if not ((kinds == WORD).any() and np.isin(kinds, (WORD, MISSING)).all()) or not is_titled:
                 break
-            self._rows_aside.append((text[0], "text"))
+            self._rows_aside.append((table.row_text(row)[0], "text"))
             self.rows = self.rows[1:]
         if self.rows.size == 0:
             raise ValueError(f"{table.source} has no rows of numbers; it was read as {', '.join(table.notes)}")
@@ -115,7 +148,9 @@ class Layout:
         if self.row_names is not None and self.row_names.column is not None:
             self._aside[self.row_names.column] = "names"
         names = [""] * self.rows.size if self.row_names is None else self.row_names.names
-        marked = roles.set_aside_features(names, self._request, table.source).roles
+        leading = (i for i, name in enumerate(names[:TITLE_ROWS]) if roles.is_identifier_name(name))
+        whole = (i for i in leading if all(map(str.isdigit, np.array(table.row_text(self.rows[i]))[own])))
+        marked = roles.set_aside_features(names, self._request, table.source, dict.fromkeys(whole, "identifier")).roles
         self._rows_aside += [(names[i], role) for i, role in marked.items()]
         self.rows = np.delete(self.rows, list(marked))
         if self.row_names is not None:
@@ -167,10 +202,14 @@ class Layout:
         unnamed = (j for j, role in sorted(self._aside.items()) if role == UNNAMED and not _suggests_names(header[j]))
         return [header[j] for j in unnamed if NUMBER in (own := kinds[self.rows, j]) and own.max() < WORD]
 
-    def warn_of_row_numbers(self, values: np.ndarray) -> None:
+    def point_out_bookkeeping(self, values: np.ndarray) -> list[str]:
+        """Warns of row numbers, and describes constant columns. Those of zeros, which are often features, come last."""
         if values.dtype == object:
             values = self._numbers.values[np.ix_(self.rows, self.columns)]
         roles.warn_of_row_numbers(self.table, values, self.columns, self._included)
+        places = sorted(np.flatnonzero((values == values[0]).all(axis=0)), key=lambda j: values[0, j] == 0)
+        names = listed(map(self.table.title, self.columns[places]))
+        return [f"Constant, and counted in the correction unless --ignore-column is given: {names}."] * bool(places)
 
     def describe_set_aside(self) -> list[str]:
         columns = [

@@ -9,7 +9,7 @@ from gpuks._cli.files import containers, sparse_text
 from gpuks._cli.files.dataset import Annotated, Dataset, Request
 from gpuks._cli.files.from_matrix import dataset_from_matrix
 from gpuks._cli.files.from_table import dataset_from_table
-from gpuks._cli.files.recognition import Format, find_format
+from gpuks._cli.files.recognition import WORKBOOKS, Format, find_format
 from gpuks._cli.files.table import listed
 
 _MATRICES: dict[Format, Callable[[Request], Annotated]] = {
@@ -35,8 +35,10 @@ def load(request: Request) -> Dataset:
         raise ValueError("say where the labels are: --label-column NAME, --labels FILE, or both")
     if kind not in ("hdf5", "zarr") and (request.layer is not None or request.use_raw):
         raise ValueError("--layer and --use-raw apply to HDF5 and Zarr files only")
-    if kind != "xlsx" and request.options.sheet is not None:
-        raise ValueError("--sheet applies to xlsx files only")
+    if kind not in WORKBOOKS and request.options.sheet is not None:
+        raise ValueError("--sheet applies to Excel workbooks only")
+    if kind in _MATRICES and (request.long_columns or request.options.header_row or request.options.missing_words):
+        raise ValueError("--feature-column, --header-row and --missing apply to tables only; leave them out")
     try:
         if kind in _MATRICES:
             dataset = dataset_from_matrix(_MATRICES[kind](request), request)
@@ -49,7 +51,7 @@ def load(request: Request) -> Dataset:
     if not dataset.feature_names:
         raise ValueError(f"{request.data} has no features to screen. " + " ".join(dataset.report[1:-1]))
     if repeated := [name for name, count in Counter(dataset.feature_names).items() if count > 1]:
-        warnings.warn(f"some features share a name, and are all screened: {listed(repeated)}", stacklevel=1)
+        warnings.warn(f"some features share a name: {listed(repeated)}; --id-column chooses others", stacklevel=1)
     if str(last := dataset.feature_names[-1]).lower() in _TOTALS:
         warnings.warn(f"{last!r} is screened as a feature; if it is a total, use --ignore-feature", stacklevel=1)
     # A line of totals lacks a label, but it has a number for a target.

@@ -1,17 +1,22 @@
 """Pairs the samples of the data with the rows of a sample sheet, and checks the labels that result."""
 
 import re
+import shlex
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuks._cli.files.cells import MISSING_LABELS, WORD, find_decimal_mark, parse_cells
 from gpuks._cli.files.dataset import Request
-from gpuks._cli.files.sheets import Sheet
+from gpuks._cli.files.sheets import JUDGED_ROWS, Sheet
 from gpuks._cli.files.table import listed
+
+# Where a name may begin or end within a longer one: anywhere but between two letters or two digits.
+_EDGE = re.compile(r"(?!(?<=\d)\d|(?<=[^\W\d_])[^\W\d_])")
 
 
 class Names(NamedTuple):
@@ -26,7 +31,8 @@ class Match(NamedTuple):
     own: Names
     # The sheet's column that has the same names.
     title: str
-    names: list[str]
+    names: list[str]  # as the data write them
+    how: str = "name"
 
 
 def counts_rows(names: list[str]) -> bool:
@@ -34,22 +40,50 @@ def counts_rows(names: list[str]) -> bool:
     return names[:1] in (["0"], ["1"]) and all(name == str(i) for i, name in enumerate(names, int(names[0])))
 
 
-def find_names(candidates: list[Names], sheet: Sheet) -> Match | None:
+def _patterns(longer: list[str], names: list[str]) -> list[str]:
+    """Each prefix and suffix, around a *, that comes with every one of these names that is part of a longer one."""
+    known, lengths, found = set(names), set(map(len, names)) - {0}, defaultdict(set)
+    for text in longer:
+        edges = {edge.start() for edge in _EDGE.finditer(text)}
+        for start, length in product(edges, lengths):
+            if start + length in edges and (name := text[start : start + length]) in known:
+                found[f"{text[:start]}*{text[start + length :]}"].add(name)
+    seen = set().union(*found.values())
+    # Numbers are parts of names by chance, so they must account for most.
+    least = len(longer) / 2 if all(map(str.isdigit, seen)) else min(len(known), len(longer)) / 4
+    return [pattern for pattern, own in found.items() if own == seen and len(own) > max(least, 1)]
+
+
+def _find_affixed(candidates: list[Names], sheet: Sheet, given: str | None) -> Match | None:
+    """Where the names on one side are those on the other, all with one prefix and suffix."""
+    for own, (title, names) in product(candidates, (each for each in sheet.names if given or not counts_rows(each[1]))):
+        found = [given] if given else _patterns(own.names[: None if own.column is None else JUDGED_ROWS], names)
+        if found[1:]:
+            advice = f"choose one, as in --sample-pattern={shlex.quote(found[0])}"
+            raise ValueError(f"{own.where} has the samples' names in several forms: {listed(found, 12)}; {advice}")
+        if found:
+            names = [name and found[0].replace("*", name, 1) for name in names]
+        elif len(found := _patterns(names[:JUDGED_ROWS], own.names)) == 1 and not counts_rows(own.names):
+            names = [name.removeprefix(found[0].split("*")[0]).removesuffix(found[0].split("*")[-1]) for name in names]
+        if found and set(names).intersection(filter(None, own.names)):
+            return Match(own, title, names, f"name within {found[0]!r}")
+    return None
+
+
+def find_names(candidates: list[Names], sheet: Sheet, pattern: str | None = None) -> Match | None:
     """The names in the data and the column of the sheet that have the most in common, if any do.
 
     Names go before numbers, and two plain row counts say nothing that position does not.
     """
     best, most = None, (False, 0, False, False)
-    for candidate in candidates:
+    for candidate, (column, names) in product(candidates, sheet.names if pattern is None else ()):
         own = set(candidate.names) - {""}
-        for column, names in sheet.names:
-            shared = own.intersection(names)
-            if shared and not (counts_rows(candidate.names) and counts_rows(names)):
-                # Numbers may match both rows and header. Then the side with none left over wins, or else the rows.
-                score = (not all(map(str.isdigit, shared)), len(shared), shared == own, candidate.column is not None)
-                if score > most:
-                    best, most = Match(candidate, column, names), score
-    return best
+        if (shared := own.intersection(names)) and not (counts_rows(candidate.names) and counts_rows(names)):
+            # Numbers may match both rows and header. Then the side with none left over wins, or else the rows.
+            score = (not all(map(str.isdigit, shared)), len(shared), shared == own, candidate.column is not None)
+            if score > most:
+                best, most = Match(candidate, column, names), score
+    return best or _find_affixed(candidates, sheet, pattern)
 
 
 def refuse_unrelated(candidates: list[Names], sheet: Sheet, source: str) -> None:
@@ -57,10 +91,11 @@ def refuse_unrelated(candidates: list[Names], sheet: Sheet, source: str) -> None
     theirs = [names for _, names in sheet.names if not counts_rows(names)]
     own = [candidate for candidate in candidates if not counts_rows(candidate.names)]
     if theirs and own:
-        # Names that contain one of the sheet's are likely to be the samples, and are shown first.
-        ordered = (sorted(each.names, key=lambda name: not any(part in name for part in theirs[0][:3])) for each in own)
-        shown = "; ".join(f"{each.where} has {listed(names, 4)}" for each, names in zip(own[:3], ordered, strict=False))
-        raise ValueError(f"no sample name in {sheet.source} ({listed(theirs[0], 3)}) is in {source}, where {shown}")
+        shown = "; ".join(f"{each.where} has {listed(each.names, 4)}" for each in own[:3])
+        raise ValueError(
+            f"no sample name in {sheet.source} ({listed(theirs[0], 3)}) is in {source}, where {shown}; write the names "
+            "alike in both, or if the data's are longer, say how with --sample-pattern, as in 'raw/*.bam'"
+        )
 
 
 def _refuse_repeats(names: list[str], source: str) -> None:
@@ -83,10 +118,8 @@ def by_name(samples: list[str], source: str, names: list[str], sheet: Sheet, all
     _refuse_repeats(names, sheet.source)
     row_of = {name: row for row, name in enumerate(names) if name}
     known = set(samples)
-    unlabelled, unused = (
-        [name for name in samples if name not in row_of],
-        [name for name in row_of if name not in known],
-    )
+    unlabelled = [name for name in samples if name not in row_of]
+    unused = [name for name in row_of if name not in known]
     if unlabelled:
         message = f"samples of {source} that are not in {sheet.source}: {listed(unlabelled)}"
         if not allow_missing:
@@ -103,11 +136,8 @@ def by_position(sheet: Sheet, source: str, shape: tuple[int, int], features_in_r
     if sheet.size == shape[0]:
         return sheet.columns
     if sheet.doubtful_header is not None and sheet.size + 1 == shape[0]:
-        warnings.warn(
-            f"the first line of {sheet.source}, {sheet.doubtful_header!r}, is taken as a label and not as a header, "
-            f"since there are {shape[0]:,} samples",
-            stacklevel=1,
-        )
+        message = f"the first line of {sheet.source}, {sheet.doubtful_header!r}, is taken as a label"
+        warnings.warn(f"{message} and not as a header, since there are {shape[0]:,} samples", stacklevel=1)
         sheet.description = sheet.source
         return [[sheet.doubtful_header, *sheet.columns[0]]]
     hint = ""
@@ -127,10 +157,8 @@ def warn_of_alike(labels: list[str], key: Callable[[str], Any] = _folded, how: s
         alike[key(label)].append(label)
     for spellings in alike.values():
         if len(spellings) > 1:
-            warnings.warn(
-                f"the labels {listed(spellings)} differ only in {how}, and are kept as separate groups",
-                stacklevel=1,
-            )
+            message = f"the labels {listed(spellings)} differ only in {how}, and are kept as separate groups"
+            warnings.warn(message, stacklevel=1)
     return len(alike) < len(labels)
 
 

@@ -12,24 +12,26 @@ from typing import Any, Literal
 
 from gpuks._cli.files.text import GZIP_MAGIC
 
-Format = Literal["text", "xlsx", "parquet", "npy", "hdf5", "zarr", "mtx", "libsvm"]
-TABLES = ("text", "xlsx", "parquet")
+Format = Literal["text", "xlsx", "xls", "parquet", "npy", "hdf5", "zarr", "mtx", "libsvm"]
+WORKBOOKS = ("xlsx", "xls")
+TABLES = ("text", *WORKBOOKS, "parquet")
 HEAD_BYTES = 1 << 16
 ZARR_MARKERS = (".zgroup", ".zarray", "zarr.json")
 
 # Patterns for the start of a file. A table's first column may be the gene PAR1.
 _BINARY: dict[Format, bytes] = {"npy": rb"\x93NUMPY", "hdf5": rb"\x89HDF", "parquet": rb"PAR1\x15"}
+_BINARY["xls"] = rb"\xd0\xcf\x11\xe0"  # also of any workbook with a password
 _TEXT: dict[Format, bytes] = {
     "mtx": rb"(?i)%%MatrixMarket",
     "libsvm": rb"(?:[-+]?[\d.,]+\s+)+(?:qid:\d+[ \t]+)?\d+:[-+.\deE]+(?:[ \t]+\d+:|[ \t]*[#\r\n])",
 }
 _UNPACK = "unpack it first"
 _WITH_PANDAS = "read it with pandas.{}, and save it as Parquet or CSV"
+BIOM = "a BIOM table", "convert it with `biom convert -i FILE -o table.tsv --to-tsv`, from the package biom-format"
 _OTHER = {
     rb"RD[ABX][23]\n|X\n\0\0\0[\x02\x03]": ("R data (RDS or RData)", "save it from R with write.csv, or as h5ad"),
     rb"MATLAB \d": ("a MATLAB file", "save the matrix with writematrix, or as .npy"),
     rb"MuData \(": ("MuData (h5mu)", "write one modality as h5ad"),
-    rb"\xd0\xcf\x11\xe0": ("an old or password-protected Excel file", "save it as .xlsx or .csv"),
     rb"ARROW1\0|FEA1": ("Feather (Arrow)", _WITH_PANDAS.format("read_feather")),
     rb"\$FL[23]": ("an SPSS file", _WITH_PANDAS.format("read_spss")),
     rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\0": ("a Stata file", _WITH_PANDAS.format("read_stata")),
@@ -42,6 +44,7 @@ _OTHER = {
     rb"BAM\x01|CRAM[\x02\x03]": ("aligned reads (BAM or CRAM)", "count them by feature first"),
     rb"%PDF-": ("a PDF document", "save its table as CSV"),
     rb"(?i)\s*<(\?xml|!doctype|html)": ("XML or a web page", "download the data file itself, or save it as CSV"),
+    rb'(?s)\s*\{.*"(Biological Observation Matrix|matrix_(element_)?type")': BIOM,
     rb'\s*(\{\s*"[^"]*"\s*:|\[\s*[\[{])': ("JSON", _WITH_PANDAS.format("read_json")),
     rb"version https://git-lfs": ("a Git LFS pointer", "fetch the file itself with git lfs pull"),
     rb"BZh\d1AY": ("packed with bzip2", _UNPACK),
@@ -70,9 +73,9 @@ def reading_as(path: Path, kind: str, advice: str = "") -> Iterator[None]:
     """Third-party readers raise errors of many types on a damaged file."""
     try:
         yield
-    except MemoryError:
+    except (MemoryError, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:
+    except BaseException as error:  # A panic of code in Rust is no Exception.
         raise ValueError(f"{path} cannot be read as {kind}: {error}" + (advice and f"; {advice}")) from error
 
 

@@ -1,6 +1,7 @@
 """What is measured, and what only names or describes it: the rule of docs/command-line.md."""
 
 import re
+import shlex
 import warnings
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
@@ -36,7 +37,7 @@ NAMING_ROLES = ("text", "identifier", "row index")
 MIXED = "mixed"
 # Fewer whole numbers than these may well be consecutive, or sorted, by chance.
 FEWEST_CONSECUTIVE, FEWEST_SORTED = 6, 12
-LISTED = 50
+LISTED, COMPARED_COLUMNS = 12, 50
 
 
 def is_index_name(name: str) -> bool:
@@ -47,7 +48,7 @@ def is_identifier_name(name: str) -> bool:
     return bool(_IDENTIFIER.fullmatch(name) or re.fullmatch(r".*[a-z](ID|Id)", name))
 
 
-def find_named(names: list[str], wanted: Iterable[str], source: str, numbered: bool) -> set[int]:
+def find_named(names: list[str], wanted: Iterable[str], source: str, numbered: bool = True) -> set[int]:
     """Each of `wanted` is a name, in any case if need be, or else a number from 1 or a pattern."""
     found: set[int] = set()
     for text in map(tidy, wanted):
@@ -128,14 +129,15 @@ def refuse_words(table: Table, numbers: Numbers, rows: np.ndarray, columns: list
     firsts = [int(rows[np.argmax(numbers.kinds[rows, j] >= WORD)]) for j in columns[:LISTED]]
     words = [table.row_text(row)[j][:60] for row, j in zip(firsts, columns, strict=False)]
     others = [
-        f"{table.title(j)!r} ({word!r}, {table.unit} {table.lines[row]})"
+        f"{listed([table.title(j)])} ({word[:20]!r}, {table.unit} {table.lines[row]})"
         for row, j, word in zip(firsts[1:], columns[1:], words[1:], strict=False)
     ]
     more = f" and {len(columns) - LISTED:,} more" if len(columns) > LISTED else ""
     likewise = f"; likewise in {', '.join(others)}{more}" if others else ""
     raise ValueError(
         f"{table.locate(firsts[0], columns[0])}: {words[0]!r} is not a number, in a column of numbers{likewise}; "
-        "correct it, leave the cell empty if the value is missing, or set the column aside with --ignore-column"
+        "correct it, set the column aside with --ignore-column, or if the value is missing, pass "
+        f"{shlex.quote(f'--missing={words[0]}')} --nan-policy omit"
     )
 
 
@@ -158,7 +160,7 @@ def warn_of_row_numbers(table: Table, values: np.ndarray, columns: np.ndarray, i
     rising = np.flatnonzero((values[1:FEWEST_CONSECUTIVE] > values[: FEWEST_CONSECUTIVE - 1]).all(axis=0))
     suspects = {int(columns[place]) for place in rising if _looks_like_row_numbers(values[:, place])}
     # So does a first column of serial numbers in any order, beside measurements of another kind.
-    leading = [_are_distinct_integers(column) for column in values.T[:LISTED]]
+    leading = [_are_distinct_integers(column) for column in values.T[:COMPARED_COLUMNS]]
     if columns[0] == 0 and len(values) >= FEWEST_SORTED and leading[0] and 2 * sum(leading) <= len(leading):
         suspects.add(0)
     if names := [table.title(j) for j in sorted(suspects.difference(included))]:

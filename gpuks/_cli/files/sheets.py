@@ -14,6 +14,8 @@ from gpuks._cli.files.roles import is_identifier_name, is_index_name
 from gpuks._cli.files.table import Table, count_numbers, listed
 from gpuks._cli.files.text import read_text
 
+# A column of names is judged by this many rows.
+JUDGED_ROWS = 2000
 _LABEL_TITLE = re.compile(r"(group|label|class|condition|target|type|status)e?s?", re.I)
 
 
@@ -87,7 +89,9 @@ def _has_header(table: Table, known_names: list[set[str]]) -> bool:
     name, recurs = table.header[0], table.header[-1] in last
     if is_identifier_name(name) or not name:
         return True
-    return not any(name in known and (recurs or not known.isdisjoint(first)) for known in known_names)
+    if recurs:  # The data's names may have a prefix or suffix.
+        return not any(name in own for known in known_names for own in known)
+    return not any(name in known and not known.isdisjoint(first) for known in known_names)
 
 
 def sheet_from_table(table: Table, request: Request, known_names: list[set[str]]) -> Sheet:

@@ -4,12 +4,12 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import accumulate, chain, islice, zip_longest
 
 import numpy as np
 
 from gpuks._cli.files import limits
-from gpuks._cli.files.cells import NUMBER, SEPARATOR, Numbers, find_decimal_mark, parse_cells
+from gpuks._cli.files.cells import NUMBER, SEPARATOR, WORD, Numbers, find_decimal_mark, parse_cells
 
 Row = tuple[int, list[str]]
 # The header is looked for among this many rows.
@@ -25,7 +25,28 @@ def tidy(text: str) -> str:
 
 def listed(names: Iterable[object], most: int = 6) -> str:
     names = list(names)
-    return ", ".join(map(repr, names[:most])) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+    shown = (text if len(text) <= 60 else f"{text[:28]}...{text[-28:]}" for text in map(repr, names[:most]))
+    return ", ".join(shown) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def _stacked(above: list[str], names: list[str]) -> list[str]:
+    """A name that is lacking or repeats gets the one above it, which spans the blanks to its right."""
+    counts = Counter(filter(None, names))
+    columns = zip_longest(names, above, accumulate(above, lambda left, name: name or left), fillvalue="")
+    return [tidy(f"{span} {name}" if counts[name] > 1 else name or over) for name, over, span in columns][: len(names)]
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """What the user has said about how to read a table."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    allow_missing: bool = False
+    header_row: int | None = None  # its line, or 0 if there is none
+    missing_words: frozenset[str] = frozenset()  # the user's own, in lower case
 
 
 @dataclass
@@ -36,7 +57,7 @@ class Table:
     lines: list[int]
     header_line: int | None  # None if the file has no header
     notes: list[str] = field(default_factory=list)
-    decimal: str | None = None
+    options: TableOptions = TableOptions()
     points_may_group: bool = False
     # What the format itself says: that features are in rows, and how many leading columns and rows hold none.
     features_in_rows: bool = False
@@ -46,12 +67,21 @@ class Table:
     unit: str = "line"
     # What the file says about its samples, apart from the table.
     sample_sheet: "Table | None" = None
+    # Whether a flag or the file's structure shows the header, and the rows above it that it was preferred to, by line.
+    header_is_given: bool = False
+    above: dict[int, list[str]] = field(default_factory=dict)
+
+    def clean(self, cell: str) -> str:
+        return "" if self.options.missing_words and tidy(cell).lower() in self.options.missing_words else tidy(cell)
 
     def text(self, column: int) -> list[str]:
-        return [tidy(row.split(SEPARATOR, column + 1)[column]) for row in self.rows]
+        return [self.clean(row.split(SEPARATOR, column + 1)[column]) for row in self.rows]
 
     def row_text(self, row: int) -> list[str]:
-        return [tidy(cell) for cell in self.rows[row].split(SEPARATOR)]
+        return list(map(self.clean, self.rows[row].split(SEPARATOR)))
+
+    def kinds(self, row: int) -> np.ndarray:
+        return parse_cells(self.row_text(row), ".").kinds
 
     def title(self, column: int) -> str:
         return self.header[column] or f"column {column + 1}"
@@ -95,20 +125,32 @@ class Table:
 
         Only the columns that may be `measured` have a say in how numbers are written.
         """
-        decimal = self.decimal or self._find_decimal_mark(measured)
+        decimal = self.options.decimal or self._find_decimal_mark(measured)
         if decimal == ",":
             self.notes.append("decimal commas")
         shape = len(self.lines), len(self.header)
         out, step = Numbers(np.empty(shape), np.empty(shape, np.int8)), CELLS_AT_ONCE // shape[1] + 1
         for top in range(0, shape[0], step):
-            for whole, part in zip(out, parse_cells(self.rows[top : top + step], decimal), strict=True):
+            parts = parse_cells(self.rows[top : top + step], decimal, self.options.missing_words)
+            for whole, part in zip(out, parts, strict=True):
                 whole[top : top + step] = part.reshape(-1, shape[1])
         return out
 
+    def prepend(self, rows: dict[int, list[str]]) -> None:
+        self.rows[:0], self.lines[:0] = map(SEPARATOR.join, rows.values()), rows
+
+    def move_header(self, line: int, stacked: bool = False) -> None:
+        """To another line, above it or below. If `stacked`, the present one completes its names."""
+        self.prepend(self.above | {self.header_line or 0: self.header})
+        start = self.lines.index(line)
+        self.above, names = {self.lines[row]: self.row_text(row) for row in range(start)}, self.row_text(start)
+        self.header = _stacked(self.header, names) if stacked else names
+        self.header_line, self.header_is_given = line, True
+        del self.rows[: start + 1], self.lines[: start + 1]
+
     def demote_header(self) -> None:
         """What was taken for the header is the first row."""
-        self.rows.insert(0, SEPARATOR.join(self.header))
-        self.lines.insert(0, self.header_line or 0)
+        self.prepend({self.header_line or 0: self.header})
         self.header, self.header_line = [""] * len(self.header), None
         self.notes.append("no header")
 
@@ -118,10 +160,7 @@ def count_numbers(cells: list[str]) -> int:
 
 
 def _used_width(cells: list[str]) -> int:
-    width = len(cells)
-    while width and not cells[width - 1].strip():
-        width -= 1
-    return width
+    return next((width for width in range(len(cells), 0, -1) if cells[width - 1].strip()), 0)
 
 
 def _find_list_header(head: list[Row]) -> int:
@@ -159,33 +198,46 @@ def _find_header(head: list[Row], wanted: str | None) -> int:
     return 0
 
 
+def _pass_comments(table: Table, wanted: str | None) -> None:
+    """Lines with a # that are as wide as the table are comments if a header follows them, and else begin with it."""
+    row = next((row for row, text in enumerate(table.rows[:-1][:HEAD_ROWS]) if not text.startswith("#")), None)
+    if row is None or not table.header[0].startswith("#"):
+        return
+    names, comments = table.row_text(row), set(table.header).union(*map(table.row_text, range(row)))
+    is_words = count_numbers(names) == 0 and len(set(names)) == len(names)
+    over_numbers = ((table.kinds(row) == WORD) & (table.kinds(row + 1) == NUMBER)).any()
+    if wanted in names[1:] or (is_words and (wanted == names[0] or (over_numbers and wanted not in comments))):
+        table.move_header(table.lines[row])
+
+
 def _wrong_length(table: Table, line: int, cells: list[str]) -> ValueError:
-    is_short = len(cells) < len(table.header)
+    advice = " (--nan-policy omit fills short lines, unless spaces separate the cells)"
+    if len(cells) > len(table.header):
+        advice = "" if count_numbers(cells) else f", or if it is the header of the data, pass --header-row {line}"
     return ValueError(
         f"{table.source}, line {line}: {len(cells):,} cell{'s' * (len(cells) > 1)} starting with {cells[0][:40]!r}, "
-        f"but the header on line {table.header_line} has {len(table.header):,}; correct or remove that line"
-        + (" (--nan-policy omit fills short lines, unless spaces separate the cells)" if is_short else "")
+        f"but the header on line {table.header_line} has {len(table.header):,}; correct or remove that line{advice}"
     )
 
 
-def build_table(
-    source: str, rows: Iterable[Row], wanted: str | None, has_header: bool, fill_short_rows: bool = False
-) -> Table:
+def build_table(source: str, rows: Iterable[Row], options: TableOptions, wanted: str | None = None) -> Table:
     """`wanted` is a column that the header is expected to have. Empty rows and columns are left out."""
     remaining = (row for row in rows if any(map(str.strip, row[1])))
-    head = list(islice(remaining, HEAD_ROWS))
+    head = list(islice(remaining, HEAD_ROWS + (options.header_row or 0)))
     if not head:
         raise ValueError(f"{source} is empty")
-    start = _find_header(head, wanted)
+    if options.header_row not in (None, 0, *(lines := [line for line, _ in head])):
+        raise ValueError(f"{source} has nothing on line {options.header_row}; --header-row counts empty lines too")
+    start = lines.index(options.header_row) if options.header_row else _find_header(head, wanted)
     header_line, cells = head[start]
-    table = Table(source, [tidy(cell) for cell in cells], [], [], header_line)
-    if start:
-        table.notes.append(f"title lines before line {header_line} skipped")
+    table = Table(source, list(map(tidy, cells)), [], [], header_line, header_is_given=bool(options.header_row))
+    if options.header_row and start and wanted in head[start - 1][1]:
+        table.header = _stacked(head[start - 1][1], table.header)
 
     used = _used_width(cells)
     body = [cells for _, cells in head[start + 1 :] if not cells[0].startswith("#")]
     longer = [row for row in body if len(row) == len(cells) + 1]
-    if has_header and 2 * len(longer) > len(body) and any(row[-1].strip() for row in longer):
+    if options.header_row != 0 and 2 * len(longer) > len(body) and any(row[-1].strip() for row in longer):
         table.header.insert(0, "")  # R writes no name above its row names
         used += 1
     width = max(used, *(min(_used_width(row), len(table.header)) for row in body), 1)
@@ -196,7 +248,7 @@ def build_table(
             if cells[0].startswith("#"):
                 table.notes.append(f"comment on line {line} skipped")
                 continue
-            if len(cells) > width or not fill_short_rows:
+            if len(cells) > width or not options.allow_missing:
                 raise _wrong_length(table, line, cells)
             cells, n_filled = cells + [""] * (width - len(cells)), n_filled + 1
         table.rows.append(SEPARATOR.join(cells[:width]))
@@ -205,6 +257,10 @@ def build_table(
             raise limits.too_large(source, "the table", limits.MAX_CELLS, "cells")
     if n_filled:
         table.notes.append(f"short lines filled with missing cells: {n_filled:,}")
-    if not has_header:
+    if options.header_row == 0:
         table.demote_header()
+    elif not options.header_row:
+        _pass_comments(table, wanted)
+    if start or table.above:
+        table.notes.insert(0, f"title lines before line {table.header_line or header_line} skipped")
     return table

@@ -119,12 +119,13 @@ def _reader(lines: Iterator[str], delimiter: str, strict: bool) -> Iterator[list
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def find_delimiter(text: str) -> str:
+def find_delimiter(text: str, first_line: int = 1) -> str:
     """The one that splits most lines into the same number of cells.
 
     A tie goes to the rarer character, as commas may be decimal ones; spaces must do clearly better.
     """
-    lines = [line for line in islice(lines_of(text[: limits.MAX_LINE_BYTES]), SNIFFED_LINES) if line.strip()]
+    head = islice(lines_of(text[: limits.MAX_LINE_BYTES]), first_line - 1, first_line - 1 + SNIFFED_LINES)
+    lines = [line for line in head if line.strip()]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
         return declared[1]
     scores: dict[str, float] = {}
