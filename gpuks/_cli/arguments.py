@@ -73,8 +73,8 @@ def _word(text: str) -> str:
 
 
 def _sample_pattern(text: str) -> str:
-    if text.count("*") != 1:
-        raise argparse.ArgumentTypeError(f"{text!r} needs one * for the sample's name, as in '* Intensity'")
+    if "*" not in text:
+        raise argparse.ArgumentTypeError(f"{text!r} needs a * for the sample's name, as in '* Intensity'")
     return text
 
 

@@ -148,6 +148,11 @@ def test_names_under_merged_cells_may_be_numbers_and_may_repeat(run):
     assert_right(run(OWN), VALUES.set_axis(["early 280", "340", "late 280"], axis=1))
 
 
+def test_numbers_under_a_header_with_gaps_are_offered_as_the_header(run):
+    write("data", "sample,group,Serum,,\n,,280,340,405\n" + BODY)
+    assert_right(run(OWN, *remedy(run(OWN), r"--header-row \d+")), VALUES.set_axis([280, 340, 405], axis=1))
+
+
 def test_a_sample_sheet_may_have_merged_labels(run):
     GENES.to_csv("data")
     write("sheet", xls(*blanked([row[:2] for row in in_order()], MERGED["labels"][1])))
@@ -181,7 +186,7 @@ PLAIN = {
     "labels first, with the flag": (TABLE.T.to_csv(header=False), f"{OWN} --features-in-rows"),
     "numbered labels first": (TABLE.assign(group=[0, 1] * 6).T.to_csv(header=False), OWN),
     "labels over identifiers": (
-        TABLE.assign(mouse_id=range(70, 82))[["group", "mouse_id", *VALUES]].T.to_csv(header=False),
+        TABLE.assign(mouse_id=np.arange(70.0, 82))[["group", "mouse_id", *VALUES]].T.to_csv(header=False),
         OWN,
     ),
 }
@@ -264,6 +269,11 @@ def test_a_name_is_not_matched_within_a_number_or_a_word(run):
     assert_right(run(BY_SHEET, "--sample-pattern", "A* area"), VALUES[2:10], LABELS[2:10])
 
 
+def test_a_pattern_may_have_the_name_twice(run):
+    GENES.rename(columns="{0}/{0}.bam".format).to_csv("data")
+    assert_right(run(BY_SHEET, "--sample-pattern", "*/*.bam"))
+
+
 def test_names_that_do_not_share_their_suffix_are_not_matched(run):
     GENES.rename(columns=lambda name: f"{name}_run{len(name)}").to_csv("data")
     assert "no sample name in sheet" in run(f"{BY_SHEET} --nan-policy omit").err
@@ -277,6 +287,11 @@ def test_a_word_of_the_users_own_for_missing(run, word, save, turned):
     getattr(cells.T if turned else cells, save)("data")
     assert_right(run(BY_SHEET, *remedy(run(BY_SHEET), "'?--missing.*")), values)
     assert "the value is missing" in run(BY_SHEET, f"--missing={word.upper()}").err
+
+
+def test_a_word_for_missing_also_applies_to_labels(run):
+    TABLE.assign(group=LABELS.mask(LABELS.index == "S3", "Withdrawn")).to_csv("data")
+    assert_right(run(f"{OWN} --missing withdrawn --nan-policy omit"), VALUES.drop("S3"), LABELS.drop("S3"))
 
 
 def test_features_are_named_by_the_first_column_that_tells_them_apart(run):
@@ -347,13 +362,15 @@ def test_an_error_fits_on_a_screen(run, cell):
     ("content", "flags", "message"),
     [
         (CSV, "--header-row 99", "nothing on line 99"),
+        (xlsx([]), "", "data is empty"),
+        (xls([HEADER, *ROWS]), "--sheet Other", "no sheet 'Other', only 'Data'"),
         (CSV, "--header-row 0", "counted from 1"),
         (CSV, "--header-row 1 --no-header", "not allowed with"),
         (TABLE.to_parquet(), "--header-row 1", "is Parquet.*leave out --header-row"),
         ("1 1:2\n0 1:3\n", "--missing x", "tables only"),
         (CSV, "--missing 0", "is a number"),
         (CSV, "--feature-column TP53", "needs --id-column"),
-        (CSV, "--sample-pattern x", r"needs one \*"),
+        (CSV, "--sample-pattern x", r"needs a \*"),
         (CSV, "--sample-pattern x*", "needs a sample sheet"),
     ],
     ids=lambda value: "",

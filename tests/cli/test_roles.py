@@ -82,6 +82,14 @@ def test_errors_list_every_offending_column(run):
     assert "(2 in all, in 'TP53', 'il 6')" in run(OWN).err
 
 
+def test_a_mismatch_shows_the_names_that_are_likely_to_be_samples(run):
+    notes = {name: [f"{name}{i}" for i in range(3)] for name in "abc"} | {name: [1.5, 2, 3] for name in "defgh"}
+    GENES.rename(columns=lambda name: f"runs/{name}.{len(name)}").assign(**notes).iloc[:, ::-1].assign(
+        counts=[1, "2;3", 4]
+    ).to_csv("data")
+    assert re.search("no sample name in sheet.*the header has 'runs/S", run(BY_SHEET).err)
+
+
 @pytest.mark.parametrize("name", ["ID_Number", "Sample code number", "id_patient", "Metadata_Plate", "ImageNumber"])
 def test_conventional_names_are_set_aside_unless_included(run, name):
     numbers = {name: np.arange(12) * 5 % 12 + 900}

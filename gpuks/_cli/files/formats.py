@@ -171,9 +171,8 @@ def _read_parquet(path: Path) -> Table:
         raise limits.too_large(path, "the unpacked size", 8 * limits.MAX_CELLS)
     with reading_as(path, "Parquet"):
         content = file.read()
-        index = [
-            name for name in (content.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)
-        ]
+        stored = (content.schema.pandas_metadata or {}).get("index_columns", [])
+        index = [name for name in stored if isinstance(name, str)]
     # pandas stores its index last; here it goes first, as in a text file.
     pairs = sorted(zip(content.column_names, content.columns, strict=True), key=lambda pair: pair[0] not in index)
     header = [tidy(re.sub(r"^__index_level_\d+__$", "", name)) for name, _ in pairs]

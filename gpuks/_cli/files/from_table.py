@@ -147,9 +147,8 @@ def _sheet_labels(table: Table, request: Request, sheet: Sheet, features_in_rows
     source, taken = table.source, _asked(table, request)
     header = {j: name for j, name in enumerate(table.header) if name and j not in taken}
     # Names that are numbers are matched apart from the others, as they may just count the columns.
-    in_header = [
-        Names([name for name in header.values() if name.isdigit() == kind], "the header") for kind in (True, False)
-    ]
+    by_kind = ([name for name in header.values() if name.isdigit() == kind] for kind in (True, False))
+    in_header = [Names(names, "the header") for names in by_kind]
     in_rows = []
     if not features_in_rows:
         ignored = {j for j, role in taken.items() if role == roles.ASKED}
@@ -217,9 +216,10 @@ def dataset_from_table(request: Request) -> Dataset:
             place = column.index(None)
             where = f"sample {found.samples[place]!r}" if found.samples else f"sample {place + 1}"
             line = "" if found.features_in_rows else f", {table.unit} {table.lines[layout.rows[place]]}"
-            raise ValueError(
-                f"{table.source}{line}: the {role} of {where} is missing; pass --nan-policy omit to drop such samples"
-            )
+            advice = "pass --nan-policy omit to drop such samples"
+            if place == 0 and line and table.header_line and "" in layout.header:
+                advice = f"if that line completes the header, pass --header-row {table.lines[0]}, or else {advice}"
+            raise ValueError(f"{table.source}{line}: the {role} of {where} is missing; {advice}")
     values, names, way, constant, unnamed = layout.values(), layout.header, "samples in rows", [], {}
     if not found.features_in_rows:
         constant = layout.point_out_bookkeeping(values)

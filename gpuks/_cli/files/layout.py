@@ -39,24 +39,20 @@ def row_names(
         return [names_in(table.column(request.id_column))]
     has_words, found = columns_with_words(table, rows), []
     known = {*known, *range(table.annotation_columns)}
-    titled = table.header_line is not None
-    likely = (
-        j for j, name in enumerate(table.header) if has_words[j] or j in known or (titled and _suggests_names(name))
-    )
+    header, titled = table.header, table.header_line is not None
+    likely = (j for j, name in enumerate(header) if has_words[j] or j in known or (titled and _suggests_names(name)))
     for j in islice((j for j in likely if j not in never), NAME_COLUMNS):
         own = names_in(j)
         cells = own.names[:JUDGED_ROWS]
-        names_rows = (
-            j in known or roles.column_role(table, j, rows[:JUDGED_ROWS], parse_cells(cells, ".")) in roles.NAMING_ROLES
-        )
-        if names_rows and ((is_plain := are_names(table.header[j], cells, 0)) or j == 0):
+        role = None if j in known else roles.column_role(table, j, rows[:JUDGED_ROWS], parse_cells(cells, "."))
+        if (j in known or role in roles.NAMING_ROLES) and ((is_plain := are_names(header[j], cells, 0)) or j == 0):
             found.append(((counts_rows(own.names), not is_plain, len(set(own.names) - {""}) < rows.size), own))
     return [own for _, own in sorted(found, key=lambda ranked: ranked[0])]
 
 
 def lower_headers(table: Table) -> tuple[dict[int, list[str]], list[str]]:
     """By line, the first rows if they have words where numbers belong; and the header's names in those columns."""
-    probes = np.linspace(0, len(table.lines) - 1, 5).astype(int)[1:]
+    probes = [(len(table.lines) - 1) * quarter // 4 for quarter in (1, 2, 3, 4) if table.header_line]
     numeric, found = np.isin([table.kinds(row) for row in probes], (NUMBER, NEAR_NUMBER)).any(axis=0), {}
     for row in range(min(len(table.rows) - 1, MARGIN_ROWS) if table.header_line else 0):
         counts = np.bincount(table.kinds(row)[numeric], minlength=NEAR_NUMBER + 1)
@@ -149,7 +145,7 @@ class Layout:
             self._aside[self.row_names.column] = "names"
         names = [""] * self.rows.size if self.row_names is None else self.row_names.names
         leading = (i for i, name in enumerate(names[:TITLE_ROWS]) if roles.is_identifier_name(name))
-        whole = (i for i in leading if all(map(str.isdigit, np.array(table.row_text(self.rows[i]))[own])))
+        whole = (i for i in leading if not (parse_cells(table.row_text(self.rows[i]), ".").values % 1 > 0).any())
         marked = roles.set_aside_features(names, self._request, table.source, dict.fromkeys(whole, "identifier")).roles
         self._rows_aside += [(names[i], role) for i, role in marked.items()]
         self.rows = np.delete(self.rows, list(marked))

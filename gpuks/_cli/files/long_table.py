@@ -17,8 +17,8 @@ from gpuks._cli.files.dataset import Request
 from gpuks._cli.files.layout import columns_with_words
 from gpuks._cli.files.table import Table
 
-# A table with more columns is wide. The rows of so many features show which columns have values, of which few do.
-MOST_COLUMNS, JUDGED_FEATURES, FEW_VALUES = 200, 20, 20
+# A long table has no more columns than these: in all, of names, and of values. So many features show which are which.
+MOST_COLUMNS, MOST_NAMING, FEW_VALUES, JUDGED_FEATURES = 200, 30, 20, 20
 # Words in the names of columns that list features, that hold their values, and that list visits or subjects.
 _FEATURE = "assay|analyte|feature|variable|gene|transcript|protein|peptide|precursor|metabolite|compound|lipid|cytokine"
 _FEATURE += "|(bio)?marker|probe|target|taxon|otu|asv|param(eter)?|test|measure|^(name|key)$"
@@ -44,15 +44,14 @@ def check_not_long(table: Table, request: Request, label: list[int], names_sampl
     naming = [j for j in free if has_words[j] or roles.is_identifier_name(header[j])]
     numeric = [j for j in free if j not in naming and not (table.header_line and roles.is_index_name(header[j]))]
     codes = cache(lambda j: pd.factorize(np.array(table.text(j), object))[0])
-    naming.sort(key=lambda j: (not _says(header[j], _FEATURE), -codes(j).max()))
+    naming = sorted(naming[:MOST_NAMING], key=lambda j: (not _says(header[j], _FEATURE), -codes(j).max()))
     listing = (j for j in naming if not _says(header[j], _REPEAT) and header[j] not in request.further_columns)
-    for f, s in product(listing, naming + numeric[:2]):
-        if not 0 < codes(f).max() < size / 2 or not 1 < codes(s).max() < size / 1.5:
-            continue
-        # A sample has one label, though a subject may give a sample to each group.
-        n_samples, n_features, n_pairs = (_distinct(*map(codes, own + label)) for own in ([s], [f], [s, f]))
-        is_sample = n_samples == codes(s).max() + 1 or _says(header[s], _REPEAT)
-        if not is_sample or n_pairs < 1.5 * max(n_samples, n_features) or not names_samples(s):
+    distinct = cache(lambda *columns: _distinct(*map(codes, [*columns, *label])))
+    repeating = (j for j in naming + numeric[:2] if 1 < codes(j).max() < size / 1.5 and names_samples(j))
+    # A sample has one label, though a subject may give a sample to each group.
+    samples = [j for j in repeating if distinct(j) == codes(j).max() + 1 or _says(header[j], _REPEAT)]
+    for f, s in product(listing, samples):
+        if not 0 < codes(f).max() < size / 2 or distinct(s, f) < 1.5 * max(distinct(s), distinct(f)):
             continue
         cells = list(zip(*map(table.row_text, np.flatnonzero(codes(f) < JUDGED_FEATURES).tolist()), strict=True))
         values = [j for j in numeric if all(_distinct(cells[k], cells[j]) > len(set(cells[k])) for k in (s, f))]
@@ -65,7 +64,7 @@ def check_not_long(table: Table, request: Request, label: list[int], names_sampl
             f"pivot it with --id-column {typed[0]} --feature-column {typed[1]} --value-column {typed[2]}, or if "
             f"every row is a sample of its own, confirm that with --include-feature {typed[2]}"
         )
-        is_once, is_few = n_pairs >= 0.9 * size, len(values) <= codes(f).max() + 1
+        is_once, is_few = distinct(s, f) >= 0.9 * size, len(values) <= codes(f).max() + 1
         is_named = _says(header[f], _FEATURE) and (_says(header[value], _VALUE) or (is_once and len(values) == 1))
         if is_named and is_once and (is_few or len(values) <= FEW_VALUES):
             raise ValueError(message)

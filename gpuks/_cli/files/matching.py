@@ -62,7 +62,7 @@ def _find_affixed(candidates: list[Names], sheet: Sheet, given: str | None) -> M
             advice = f"choose one, as in --sample-pattern={shlex.quote(found[0])}"
             raise ValueError(f"{own.where} has the samples' names in several forms: {listed(found, 12)}; {advice}")
         if found:
-            names = [name and found[0].replace("*", name, 1) for name in names]
+            names = [name and found[0].replace("*", name) for name in names]
         elif len(found := _patterns(names[:JUDGED_ROWS], own.names)) == 1 and not counts_rows(own.names):
             names = [name.removeprefix(found[0].split("*")[0]).removesuffix(found[0].split("*")[-1]) for name in names]
         if found and set(names).intersection(filter(None, own.names)):
@@ -91,7 +91,9 @@ def refuse_unrelated(candidates: list[Names], sheet: Sheet, source: str) -> None
     theirs = [names for _, names in sheet.names if not counts_rows(names)]
     own = [candidate for candidate in candidates if not counts_rows(candidate.names)]
     if theirs and own:
-        shown = "; ".join(f"{each.where} has {listed(each.names, 4)}" for each in own[:3])
+        # Names that contain one of the sheet's are likely to be the samples, and are shown first.
+        ordered = (sorted(each.names, key=lambda name: not any(part in name for part in theirs[0][:3])) for each in own)
+        shown = "; ".join(f"{each.where} has {listed(names, 4)}" for each, names in zip(own[:3], ordered, strict=False))
         raise ValueError(
             f"no sample name in {sheet.source} ({listed(theirs[0], 3)}) is in {source}, where {shown}; write the names "
             "alike in both, or if the data's are longer, say how with --sample-pattern, as in 'raw/*.bam'"

@@ -73,9 +73,9 @@ def reading_as(path: Path, kind: str, advice: str = "") -> Iterator[None]:
     """Third-party readers raise errors of many types on a damaged file."""
     try:
         yield
-    except (MemoryError, KeyboardInterrupt, SystemExit):
+    except MemoryError:
         raise
-    except BaseException as error:  # A panic of code in Rust is no Exception.
+    except Exception as error:
         raise ValueError(f"{path} cannot be read as {kind}: {error}" + (advice and f"; {advice}")) from error
 
 

@@ -30,7 +30,7 @@ def _matrix_in(folder: Path) -> Path:
     if len(found) == 1:
         return found[0]
     if choices := found or sorted(folder.glob("*/*.mtx*")) or sorted(folder.glob("*/*/*.mtx*")):
-        raise ValueError(f"{folder} is a folder; name one of its matrices: {listed(map(str, choices))}")
+        raise ValueError(f"{folder} is a folder; name one of its matrices: {listed(map(str, choices), width=300)}")
     raise ValueError(f"{folder} is a folder, with neither a Zarr store nor a .mtx file in it; name a file")
 
 

@@ -23,16 +23,16 @@ def tidy(text: str) -> str:
     return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.strip().strip("\u200b\ufeff").strip())
 
 
-def listed(names: Iterable[object], most: int = 6) -> str:
+def listed(names: Iterable[object], most: int = 6, width: int = 60) -> str:
     names = list(names)
-    shown = (text if len(text) <= 60 else f"{text[:28]}...{text[-28:]}" for text in map(repr, names[:most]))
+    shown = (text if len(text) <= width else f"{text[:28]}...{text[-28:]}" for text in map(repr, names[:most]))
     return ", ".join(shown) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def _stacked(above: list[str], names: list[str]) -> list[str]:
     """A name that is lacking or repeats gets the one above it, which spans the blanks to its right."""
-    counts = Counter(filter(None, names))
-    columns = zip_longest(names, above, accumulate(above, lambda left, name: name or left), fillvalue="")
+    counts, spans = Counter(filter(None, names)), accumulate(above, lambda left, name: name or left, initial="")
+    columns = zip_longest(names, above, islice(spans, 1, None), fillvalue="")
     return [tidy(f"{span} {name}" if counts[name] > 1 else name or over) for name, over, span in columns][: len(names)]
 
 
