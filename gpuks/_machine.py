@@ -61,9 +61,11 @@ def _cgroup_cores() -> list[int]:
 
 def _slurm(name: str) -> list[int]:
     """A cluster need not enforce with cgroups what it grants."""
-    return _positive(os.environ.get(f"SLURM_{name}", ""))
+    granted = os.environ.get(f"SLURM_{name}")
+    return _positive(granted) if granted else []
 
 
+@cache
 def _physical_memory() -> int:
     if hasattr(os, "sysconf"):
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")

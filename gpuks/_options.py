@@ -1,6 +1,7 @@
 """The types of the public calls' arguments, and their checks."""
 
 import numbers
+from functools import lru_cache
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -49,9 +50,15 @@ def check_fraction(name: str, value: Any, interval: str = "(0, 1)") -> float:
     return number
 
 
+@lru_cache
+def _scrambled(entropy: int) -> int:
+    return int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0])
+
+
 def read_seed(random_state: Seed) -> int:
     """64 bits from an integer, a NumPy generator, or fresh entropy for None."""
     if isinstance(random_state, np.random.Generator | np.random.RandomState):
         return int.from_bytes(random_state.bytes(8), "little")
-    entropy = None if random_state is None else check_count("random_state", random_state, least=0)
-    return int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0])
+    if random_state is None:
+        return int(np.random.SeedSequence().generate_state(1, np.uint64)[0])
+    return _scrambled(check_count("random_state", random_state, least=0))

@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
@@ -54,6 +55,21 @@ def _forget_pool() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_pool)
+
+
+def note_compiling() -> None:
+    compiling.set()
+    getattr(_task, "on_compiling", lambda: None)()
+
+
+@contextmanager
+def on_compiling(tell: Callable[[], None]) -> Iterator[None]:
+    """For a thread that runs kernels itself, and so cannot watch `compiling`."""
+    _task.on_compiling = tell
+    try:
+        yield
+    finally:
+        del _task.on_compiling
 
 
 def is_on_pool() -> bool:

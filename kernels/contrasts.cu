@@ -1,6 +1,7 @@
 // Every group against the rest or a reference. One pass lists each group's cells by their runs, and after that a
 // contrast reads only its own group's list and the base's rows up to each run, which all contrasts share.
 #include "band.cuh"
+#include "tie_summaries.cuh"
 #include "tiles.cuh"
 
 // starts: (columns, groups), where each group's list begins within its column. A thread has one column.
@@ -64,10 +65,6 @@ __device__ inline GroupView view_group(LISTED_GROUPS, int number, int group) {
 #define VIEW_GROUP(number, group) \
     view_group(columns, n_columns, n_groups, sizes, zeros, starts, members, n_runs, zero_runs, through, positions, number, group)
 
-__device__ inline u64 from_other_lane(u64 own, int distance) {
-    return __shfl_sync(FULL_WARP, own, lane_index() ^ distance);
-}
-
 // A warp has one contrast of one column. A statistic is negative where a side has no values. `locations` may be null.
 extern "C" __global__ void __launch_bounds__(THREADS, blocks_at(128, THREADS))
 contrast_statistics(LISTED_GROUPS, const int* __restrict__ tested, int n_tested, int against_rest,
@@ -107,27 +104,53 @@ contrast_statistics(LISTED_GROUPS, const int* __restrict__ tested, int n_tested,
     }
 }
 
-// A thread has one test. Without `run_ends` it counts those that bind, or gives -1 if the test keeps its column's own;
-// with it, writes them. `shared` holds the columns' own patterns, and `offsets` is negative where nothing is written.
+// A warp has one column.
+extern "C" __global__ void __launch_bounds__(THREADS, blocks_at(64, THREADS))
+summarise_base(LISTED_GROUPS, TieSummary* __restrict__ out) {
+    for (i64 number = warp_in_grid(); number < n_columns; number += warps_in_grid()) {
+        const TieSummary summary = summarise_runs(through + first_run(columns[number], number), n_runs[number]);
+        if (lane_index() == 0) out[number] = summary;
+    }
+}
+
+// A warp has one group of one column, whose rows it adds to the runs of the reference.
 extern "C" __global__ void __launch_bounds__(THREADS, blocks_at(128, THREADS))
-contrast_ties(LISTED_GROUPS, const int* __restrict__ tested, int n_tested, int against_rest,
-              const double* __restrict__ statistics, const int* __restrict__ shared, const i64* __restrict__ first,
-              const i64* __restrict__ last, int* __restrict__ counts, const i64* __restrict__ offsets,
-              int* __restrict__ run_ends) {
-    for (i64 test = thread_in_grid(); test < i64(n_columns) * n_tested; test += threads_in_grid()) {
-        if (run_ends && offsets[test] < 0) continue;
-        const int number = test / n_tested;
-        const GroupView group = VIEW_GROUP(number, tested[test % n_tested]);
-        const int n = group.base(group.n_runs - 1) + (against_rest ? 0 : group.size), n1 = min(group.size, n - group.size);
-        if (!run_ends) {
-            const Ties own = {shared + first[number], int(last[number] - first[number]), n};
-            const int middle = own.runs && against_rest ? own.middle() : 0;
-            const i64 outside = n - (own.runs && against_rest ? own.end(middle) - own.end(middle - 1) : 0);
-            // The rule of `keeps_all_run_ends`.
-            const bool keeps = (against_rest || !own.runs) && i64(own.count()) * n <= 32 * (n1 * outside + 4 * i64(n));
-            counts[test] = -1;
-            if (keeps || !(statistics[test] >= 0)) continue;
+summarise_pairs(LISTED_GROUPS, const int* __restrict__ tested, int n_tested, const TieSummary* __restrict__ bases,
+                TieSummary* __restrict__ out) {
+    for (i64 test = warp_in_grid(); test < i64(n_columns) * n_tested; test += warps_in_grid()) {
+        const GroupView group = VIEW_GROUP(test / n_tested, tested[test % n_tested]);
+        const int n_base = group.base(group.n_runs - 1);
+        RunTally tally;
+        auto grow = [&](int run, int gained) {
+            tally.grow(group.base(run - 1) + group.own(run - 1), group.base(run) - group.base(run - 1), gained);
+        };
+        for (int member = lane_index(); member < group.listed(); member += WARP_THREADS) {
+            const int run = group.runs[member];
+            if (member + 1 == group.listed() || group.runs[member + 1] != run) grow(run, member + 1 - group.listed_before(run));
         }
+        if (lane_index() == 0) {
+            const TieSummary base = bases[test / n_tested];
+            const int length = int(n_base - base.before - base.after);
+            const int longest = first_where(0, group.n_runs, [&](int run) { return group.base(run) > base.before; });
+            tally.runs += base.runs, tally.squares += base.squares + i64(length) * length;
+            tally.offer(int(base.before) + group.own(longest - 1), length);
+            if (group.zeros) grow(group.zero_run, group.zeros);
+        }
+        const TieSummary summary = tally.summary(n_base + group.size);
+        if (lane_index() == 0) out[test] = summary;
+    }
+}
+
+// A thread has one of the `chosen` tests. Without `run_ends` it counts those that bind, or gives 0 if every row is one.
+// With it, it writes them from its offset on.
+extern "C" __global__ void __launch_bounds__(THREADS, blocks_at(128, THREADS))
+binding_run_ends(LISTED_GROUPS, const int* __restrict__ tested, int n_tested, int against_rest,
+                 const int* __restrict__ chosen, int n_chosen, const double* __restrict__ statistics,
+                 int* __restrict__ counts, const i64* __restrict__ offsets, int* __restrict__ run_ends) {
+    for (i64 test = thread_in_grid(); test < n_chosen; test += threads_in_grid()) {
+        if (run_ends && counts[test] == 0) continue;
+        const GroupView group = VIEW_GROUP(chosen[test] / n_tested, tested[chosen[test] % n_tested]);
+        const int n = group.base(group.n_runs - 1) + (against_rest ? 0 : group.size), n1 = min(group.size, n - group.size);
         const Band band = {n1, n, smallest_numerator(statistics[test], n1, n - n1)};
         auto time_after = [&](int run) { return group.base(run) + (against_rest ? 0 : group.own(run)); };
         int count = 0, latest = 0, run = 0, low = 0, high = band.high(0);

@@ -204,17 +204,3 @@ exact_tails(const Test* __restrict__ tests, int n_tests, const int* __restrict__
         if (lane_index() == 0) out[index] = min(result, 0.);
     }
 }
-
-// A thread has one test.
-extern "C" __global__ void __launch_bounds__(THREADS, blocks_at(64, THREADS))
-walk_costs(const Test* __restrict__ tests, int n_tests, const int* __restrict__ run_ends, double* __restrict__ out) {
-    for (i64 index = thread_in_grid(); index < n_tests; index += threads_in_grid()) {
-        const Ties ties = ties_of(tests[index], run_ends);
-        const double n = ties.rows, share = tests[index].smaller / n, below = ties.end(ties.middle() - 1);
-        const double above = ties.end(ties.middle()), steps = ties.count() - 1;
-        const double widest = ties.runs ? max(above * (n - above), below * (n - below)) : n * n / 4;
-        const double deviation = sqrt(widest / n * share * (1 - share)) + 1;
-        const double between = ties.runs > 1 ? ties.end(ties.runs - 2) - ties.end(0) + 1 : steps;
-        out[index] = (ties.runs ? min(between, steps * 4 * deviation) : steps) * deviation;
-    }
-}

@@ -64,58 +64,6 @@ __device__ inline double height(int which) {
          : which == 4 ? HEIGHT_4 : which == 5 ? HEIGHT_5 : which == 6 ? HEIGHT_6 : HEIGHT_7;
 }
 
-__device__ inline double log_upper_exit(const Band& band, int stretch, int whole, const double* table) {
-    const int n1 = band.n1, n = band.n, most = min(stretch, n);
-    const double c = double(band.c), mean = double(i64(stretch) * n) / whole, excess = c / (n - n1);
-    const double step = LADDER_STEP * sqrt(mean * (1 - double(n) / whole) * (1 - double(stretch) / whole));
-    const double time = min(0.85 * min(sqrt(mean * mean + excess * excess), double(most)), n / 2.);
-    const int shift = image_shift(double(n1) / n, c / n, time), outside_then = int((time * n1 + c) / n);
-    const int placed = 2 * n1 <= n ? outside_then : max(int(time) - outside_then, 0);
-    const Corner own = corner_at(placed, band);
-    const bool possible = 0 < shift && shift <= n1 && own.k <= n1 && own.t - own.k <= n - n1;
-    const double base = possible ? log_needed(own, shift, table) : infinity();
-    const bool has_image = base < infinity(), is_plain = !has_image || placed <= PLAIN_ROWS + PLAIN_SLOPE * (c / n1) * excess / time;
-
-    double missed[N_HEIGHTS] = {is_plain ? 0 : infinity()};
-    double scale = is_plain ? -infinity() : log_choose(own.t, own.k, table) + log_choose(n - own.t, n1 - own.k, table);
-    double total = -infinity(), previous = -infinity(), beyond = 0, rise = max(step, 1.);
-#pragma unroll 1
-    for (int level = max(int(mean - step), 1), row = 0;;) {
-#pragma unroll 1
-        for (; row <= min(n1, n - n1); ++row) {
-            const Corner at = corner_at(row, band);
-            if (at.t >= level) break;
-            if (at.k > min(at.t, n1) || at.t - at.k > n - n1) continue;
-            const double needed = log_needed(at, shift, table);
-            if (!is_plain && needed <= base + HEIGHT_1) continue;
-            const double weight = log_choose(at.t, at.k, table) + log_choose(n - at.t, n1 - at.k, table);
-            const bool rescales = weight > scale + LARGEST_LOG_WEIGHT;
-            const double factor = exp(rescales ? max(scale - weight, -600.) : max(weight - scale, LEAST_LOG_WEIGHT));
-            if (rescales) scale = weight;
-#pragma unroll
-            for (int h = 0; h < N_HEIGHTS; ++h) {
-                if (rescales) missed[h] *= factor;
-                if (needed > (has_image ? base : 0) + height(h)) missed[h] += rescales ? 1 : factor;
-            }
-        }
-        const int outside = int(ceil_divide(i64(level) * n1 + band.c, n));
-        double least = missed[0];
-        if (has_image && scale > -infinity()) {
-            const double inside = log_upper_tail(level, level - (outside - 1 - shift), n - n1 + shift, n, table);
-            const double image = exp(min(base + log_choose(n, n1 - shift, table) + inside - scale, 575.));
-#pragma unroll
-            for (int h = 1; h < N_HEIGHTS; ++h) least = min(least, exp(height(h)) * image + missed[h]);
-        }
-        const double corners = scale - log_choose(n, n1, table) + log(least);
-        const double bound = min(log_add(log_upper_tail(level, outside, n1, n, table), corners), 0.);
-        if (bound > previous) total = log_add(total, beyond + bound + log1p(-exp(previous - bound))), previous = bound;
-        beyond = log_upper_tail(stretch, level + 1, n, whole, table);
-        if (beyond == -infinity() || beyond < total - NEGLIGIBLE_LEVEL) return min(log_add(total, beyond), 0.);
-        level = min(level + int(rise), most);
-        rise *= beyond + previous < total - NEGLIGIBLE_LEVEL ? IDLE_GROWTH : LADDER_GROWTH;
-    }
-}
-
 __device__ inline double log_chernoff(double ahead, double behind, double gap, double u) {
     double tilt = ahead * log1p(gap / (u * (1 - u) * (1 + ahead / behind)));
 #pragma unroll 1
@@ -132,18 +80,84 @@ __device__ inline double slice(int which) {
     return which == 0 ? 1. : which == 1 ? SLICE_1 : which == 2 ? SLICE_2 : which == 3 ? SLICE_3 : 0.;
 }
 
-// Gives up with 0 once it exceeds `floor`.
-__device__ inline double log_rough_exit(int ahead, int behind, double gap, int stretch, int whole, double floor) {
+// Gives up with infinity once it exceeds `floor`.
+__device__ __noinline__ double log_rough_exit(int ahead, int behind, double gap, int stretch, int whole, double floor) {
     const double u = double(min(stretch, (whole + 1) / 2)) / whole;
     double total = -infinity();
 #pragma unroll 1
-    for (int part = 0; part < (stretch == whole ? 8 : 4); ++part) {
+    for (int part = 0; part < (stretch > (whole + 1) / 2 ? 8 : 4); ++part) {
         const double end = u * slice(part % 4), start = u * slice(part % 4 + 1);
         const double own = log_chernoff(part < 4 ? ahead : behind, part < 4 ? behind : ahead, gap * (1 - end) / (1 - start), end);
         total = log_add(total, 0.6931471805599453 + own);
-        if (!(total <= floor)) return 0;
+        if (!(total <= floor)) return infinity();
     }
     return total;
+}
+
+// So many first rows that an exit within them is negligible beside one at this time. `bound` gets its chance.
+__device__ inline int early_rows(const Band& band, int time, const double* table, double& bound) {
+    const int n1 = band.n1, n = band.n;
+    const double floor = log_upper_tail(time, int(ceil_divide(i64(time) * n1 + band.c, n)), n1, n, table) - NEGLIGIBLE_EARLY;
+    const double per_row = double(min(n1, n - n1)) / n, gap = double(band.c) / double(i64(n1) * (n - n1));
+#pragma unroll 1
+    for (int rows = int(EARLY_SHRINK * time); rows * per_row >= MANY_CORNERS && floor > -infinity(); rows = int(EARLY_SHRINK * rows))
+        if ((bound = log_rough_exit(n1, n - n1, gap, rows, n, floor)) <= floor) return rows;
+    bound = -infinity();
+    return 0;
+}
+
+__device__ inline double log_upper_exit(const Band& band, int stretch, int whole, const double* table) {
+    const int n1 = band.n1, n = band.n, most = min(stretch, n);
+    const double c = double(band.c), mean = double(i64(stretch) * n) / whole, excess = c / (n - n1);
+    const double step = LADDER_STEP * sqrt(mean * (1 - double(n) / whole) * (1 - double(stretch) / whole));
+    const double time = min(0.85 * min(sqrt(mean * mean + excess * excess), double(most)), n / 2.);
+    const int shift = image_shift(double(n1) / n, c / n, time), outside_then = int((time * n1 + c) / n);
+    const int placed = 2 * n1 <= n ? outside_then : max(int(time) - outside_then, 0);
+    const Corner own = corner_at(placed, band);
+    const bool possible = 0 < shift && shift <= n1 && own.k <= n1 && own.t - own.k <= n - n1;
+    const double base = possible ? log_needed(own, shift, table) : infinity();
+    const bool has_image = base < infinity(), is_plain = !has_image || placed <= PLAIN_ROWS + PLAIN_SLOPE * (c / n1) * excess / time;
+
+    double missed[N_HEIGHTS] = {is_plain ? 0 : infinity()};
+    double scale = is_plain ? -infinity() : log_choose(own.t, own.k, table) + log_choose(n - own.t, n1 - own.k, table);
+    double total = -infinity(), previous = -infinity(), beyond = 0, rise = max(step, 1.), log_early;
+    const i64 early = early_rows(band, int(min(mean, n / 2.)), table, log_early);
+    int row = int(2 * n1 <= n ? ceil_divide(early * n1 + band.c, n) : max(floor_divide((early - 1) * (n - n1) - band.c, n) + 1, i64(0)));
+#pragma unroll 1
+    for (int level = max(int(mean - step), 1);;) {
+#pragma unroll 1
+        for (; row <= min(n1, n - n1); ++row) {
+            const Corner at = corner_at(row, band);
+            if (at.t >= level) break;
+            if (at.k > min(at.t, n1) || at.t - at.k > n - n1) continue;
+            const double needed = log_needed(at, shift, table);
+            if (!is_plain && needed <= base + HEIGHT_1) continue;
+            const double weight = log_choose(at.t, at.k, table) + log_choose(n - at.t, n1 - at.k, table);
+            const bool rescales = weight > scale + LARGEST_LOG_WEIGHT;
+            const double factor = exp(rescales ? max(scale - weight, -600.) : max(weight - scale, LEAST_LOG_WEIGHT));
+            if (rescales) scale = weight;
+#pragma unroll
+            for (int h = 0; h < N_HEIGHTS; ++h) {
+                if (rescales) missed[h] *= factor;
+                missed[h] += (rescales ? 1 : factor) * min(max(needed - (has_image ? base : 0) - height(h), 0.), 1.);
+            }
+        }
+        const int outside = int(ceil_divide(i64(level) * n1 + band.c, n));
+        double least = missed[0];
+        if (has_image && scale > -infinity()) {
+            const double inside = log_upper_tail(level, level - (outside - 1 - shift), n - n1 + shift, n, table);
+            const double image = exp(min(base + log_choose(n, n1 - shift, table) + inside - scale, 575.));
+#pragma unroll
+            for (int h = 1; h < N_HEIGHTS; ++h) least = min(least, exp(height(h)) * image + missed[h]);
+        }
+        const double corners = scale - log_choose(n, n1, table) + log(least);
+        const double bound = min(log_add(log_upper_tail(level, outside, n1, n, table), corners), 0.);
+        if (bound > previous) total = log_add(total, beyond + bound + log1p(-exp(previous - bound))), previous = bound;
+        beyond = log_upper_tail(stretch, level + 1, n, whole, table);
+        if (beyond == -infinity() || beyond < total - NEGLIGIBLE_LEVEL) return min(log_add(log_add(total, beyond), log_early), 0.);
+        level = min(level + int(rise), most);
+        rise *= beyond + previous < total - NEGLIGIBLE_LEVEL ? IDLE_GROWTH : LADDER_GROWTH;
+    }
 }
 
 // The rows before and after the run that spans the middle; all rows and none if it is short.
@@ -164,7 +178,8 @@ __device__ inline double log_pair(int n1, int n2, double gap, Stretches stretche
     for (int side = 0; side < 4; ++side) {
         const int stretch = side & 2 ? stretches.after : stretches.before, ahead = side & 1 ? n2 : n1;
         if (!stretch) continue;
-        double part = log_rough_exit(ahead, n1 + n2 - ahead, gap, stretch, stretches.whole, floor);
+        floor = max(floor, total - NEGLIGIBLE_LEVEL);
+        double part = floor > -infinity() ? log_rough_exit(ahead, n1 + n2 - ahead, gap, stretch, stretches.whole, floor) : infinity();
         if (part > floor) part = log_upper_exit({ahead, n1 + n2, c}, stretch, stretches.whole, table);
         total = log_add(total, part);
     }

@@ -5,12 +5,13 @@ constexpr int THREADS = 32;
 
 extern "C" __global__ void __launch_bounds__(THREADS, blocks_at(256, THREADS))
 two_group_bounds(const Test* __restrict__ tests, int n_tests, const int* __restrict__ run_ends,
-                 const double* __restrict__ table, double* __restrict__ out) {
+                 const int* __restrict__ stretches, const double* __restrict__ table, double* __restrict__ out) {
     for (i64 index = thread_in_grid(); index < n_tests; index += threads_in_grid()) {
         const Test test = tests[index];
         const Ties ties = ties_of(test, run_ends);
         const int n1 = test.smaller, n = test.rows;
-        out[index] = test.statistic > 0 ? log_pair(n1, n - n1, test.statistic, stretches_of(ties), -infinity(), table) : 0;
+        const Stretches own = {stretches[2 * index], stretches[2 * index + 1], n};
+        out[index] = test.statistic > 0 ? log_pair(n1, n - n1, test.statistic, own, -infinity(), table) : 0;
         if (test.statistic == 0 || !ties.runs || ties.runs > FEW_RUNS) continue;
         const i64 c = smallest_numerator(test.statistic, n1, n - n1);
         double sum = -infinity();

@@ -14,7 +14,7 @@ from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study, row_column
 from gpuks._inputs.annotated import file_lacks_x
 from gpuks._inputs.kinds import is_instance
-from gpuks._inputs.labels import object_array
+from gpuks._inputs.labels import label_list, object_array
 from gpuks._inputs.masked import only_columns
 from gpuks._options import (
     BackendName,
@@ -101,7 +101,7 @@ def rank_genes_groups(
 
     findings = study.run(contrast_job(study, contrasts, calibration, with_totals=True))
     correction = "bh" if corr_method == "benjamini-hochberg" else corr_method
-    if study.sampling is not None and findings.pvalues is not None:
+    if findings.pvalues is not None:
         describe_contrasts(study, contrasts, calibration, findings.pvalues.pvalue.T, correction)
     tables = Tables(findings, contrasts, names, genes)
     log_base = adata.uns.get("log1p", {}).get("base") or np.e
@@ -114,7 +114,7 @@ def rank_genes_groups(
     stored: dict[str, Any] = {
         "params": {
             "groupby": groupby,
-            "reference": "rest" if contrasts.reference is None else str(study.labels.item(contrasts.reference)),
+            "reference": "rest" if contrasts.reference is None else str(label_list(study.labels)[contrasts.reference]),
             "method": "ks",
             "use_raw": use_raw,
             "layer": layer,

@@ -10,13 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 # A hypergeometric tail is summed until a geometric series, which covers the rest, is under this share of it.
-TAIL_REMAINDER = 0.021
+TAIL_REMAINDER = 0.071
 # The heights of the image that are tried, as logs, above the one that covers the corner for which it was placed.
 # The first stands for no image.
 HEIGHTS = (-math.inf, 0.02, 0.06, 0.15, 0.35, 0.8, 1.6, 4.0)
 # No image is tried only if the smaller group has at most this many rows, plus so many for each squared standard
 # deviation of the gap, where the image is placed. With more, a path that leaves passes too many corners.
 PLAIN_ROWS = (32, 6)
+# Where a pair has so many corners, those of the first rows get the rough bound, if that is negligible. How many rows
+# is found by shrinking them by this factor.
+MANY_CORNERS = 48
+EARLY_SHRINK = 0.8
 # With this few runs, each run end is read on its own. More are gathered into about as many blocks.
 FEW_RUNS = 64
 # A run end costs little with at most so many groups, and then so many runs are still few.
@@ -34,9 +38,11 @@ STRIDES_PER_DEVIATION = 12
 # The rough bound cuts a stretch into slices at these shares of it, and tilts a row by at most so much.
 SLICES = (1.0, 0.88, 0.7, 0.42, 0.0)
 LARGEST_TILT = 25.0
-# Terms this far below the sum, in logs, get a rough bound: a level of a ladder, all pairs together, a stride.
+# Terms this far below the sum, in logs, get a rough bound: a level of a ladder or a side of a pair, the first rows,
+# all pairs together, a stride.
 NEGLIGIBLE_LEVEL = 4.0
-NEGLIGIBLE_PAIRS = 1.5
+NEGLIGIBLE_EARLY = 2.5
+NEGLIGIBLE_PAIRS = 1.0
 NEGLIGIBLE_STRIDE = 8.0
 # More than the rounding of a difference of ECDF values, so that a count on the edge is taken as outside.
 EDGE_TOLERANCE = 2.0**-48

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -11,6 +11,7 @@ import numpy as np
 from gpuks._backends.stratified import ColumnOrder, PairUrns
 from gpuks._design import Design, Weights
 from gpuks._groups import Contrasts, Groups
+from gpuks._threads import Workers
 
 # Exceedances come back as one bit a permutation, in words of this many.
 PERMUTATIONS_PER_WORD = 32
@@ -36,7 +37,7 @@ class TiePatterns(NamedTuple):
 
     @staticmethod
     def untied(count: int) -> TiePatterns:
-        return TiePatterns.from_counts(np.empty(0, np.int32), np.zeros(count, np.int64))
+        return TiePatterns(np.empty(0, np.int32), np.zeros(count, np.int64), np.zeros(count, np.int64))
 
     @staticmethod
     def join(parts: Sequence[TiePatterns]) -> TiePatterns:
@@ -51,6 +52,22 @@ class TiePatterns(NamedTuple):
 
     def take(self, columns: np.ndarray) -> TiePatterns:
         return TiePatterns(self.run_ends, self.first[columns], self.last[columns])
+
+
+class TieSummary(NamedTuple):
+    """What chooses the method of two-group tests, in int64. Of several longest runs of ties, the first counts."""
+
+    runs: np.ndarray
+    before: np.ndarray  # the rows before the longest run
+    after: np.ndarray  # and after it
+    squares: np.ndarray  # the sum of the other runs' squared lengths
+
+    @staticmethod
+    def untied(rows: np.ndarray) -> TieSummary:
+        return TieSummary(rows, np.zeros_like(rows), rows - 1, rows - 1)
+
+    def take(self, tests: np.ndarray) -> TieSummary:
+        return TieSummary(*(each[tests] for each in self))
 
 
 class Tests(NamedTuple):
@@ -118,15 +135,7 @@ class ContrastGaps(NamedTuple):
     sign: np.ndarray  # (columns, contrasts) int8: 1 where the tested group has the higher values at the first such gap
     sizes: np.ndarray | None  # (columns, groups) without the missing cells; None if no cell is missing
     location: np.ndarray | None  # (columns, contrasts) as in `Gaps`, if asked for
-
-
-def keeps_all_run_ends(against_rest: bool, runs: int, middle_run: int, n1: int, n: int) -> bool:
-    """Whether a contrast's test, of n rows with n1 on the smaller side, gets the column's own tie pattern.
-
-    That has `runs` runs, or none without ties, and `middle_run` rows in the one at its middle. Any other test gets
-    only the run ends that bind at its statistic, and so has the same tail.
-    """
-    return (against_rest or runs == 0) and (runs or n) * n <= 32 * (n1 * (n - middle_run) + 4 * n)
+    ties: np.ndarray  # (columns, contrasts, 4): the `TieSummary` of the two sides' rows; zeros for a NaN statistic
 
 
 class GroupTotals(NamedTuple):
@@ -197,8 +206,11 @@ class SortedBlock(Protocol):
         """Only contrasts against the rest can be `located`."""
         ...
 
-    def contrast_ties(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
-        """One pattern for each statistic, column by column. See `keeps_all_run_ends`."""
+    def binding_run_ends(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
+        """For each statistic, column by column: the run ends at which an edge of its band moves, and the last.
+
+        They give the same tail as all run ends do. A NaN statistic gets none, and nothing is read for it.
+        """
         ...
 
     def tie_patterns(self, groups: Groups) -> TiePatterns: ...
@@ -254,8 +266,11 @@ class Backend(Protocol):
         """Gives back the memory that it holds."""
         ...
 
-    def transpose(self, matrix: Any) -> Any | None:
-        """A SciPy CSR matrix as columns on the backend's device; None if the host is to transpose it."""
+    def transpose(self, matrix: Any, kept: np.ndarray, most_cells: int, workers: Workers) -> Iterator[Any] | None:
+        """The kept columns of a SciPy CSR matrix as CSC, on the host or the device, in slabs of so many cells at most.
+
+        None leaves it to SciPy.
+        """
         ...
 
     def prepare(self, primitives: Sequence[str]) -> None:
@@ -269,8 +284,12 @@ class Backend(Protocol):
         """
         ...
 
-    def walk_costs(self, tests: Tests) -> np.ndarray:
-        """For two groups: a walk's steps times the null standard deviation of its count, which sets its width."""
+    def tie_summaries(self, ties: TiePatterns) -> np.ndarray:
+        """(patterns, 4): the fields of `TieSummary`, for patterns that have ties."""
+        ...
+
+    def tie_fingerprints(self, ties: TiePatterns) -> np.ndarray:
+        """uint64: the sum of `resampling.split_mix(0, end)` over each pattern's run ends."""
         ...
 
     def exact_tails(self, tests: Tests) -> np.ndarray:
@@ -281,8 +300,11 @@ class Backend(Protocol):
         """The same for any number of groups."""
         ...
 
-    def two_group_bounds(self, tests: Tests) -> np.ndarray:
-        """Upper bounds on `exact_tails`."""
+    def two_group_bounds(self, tests: Tests, stretches: np.ndarray) -> np.ndarray:
+        """Upper bounds on `exact_tails`. Run ends are read only where they are few, and may otherwise be left out.
+
+        A test has two stretches: every run end lies within so many rows of one end of its column, or of the other.
+        """
         ...
 
     def several_group_bounds(self, tests: Tests) -> np.ndarray:

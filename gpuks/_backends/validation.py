@@ -21,6 +21,7 @@ class Check(NamedTuple):
         "statistic",
         "second scan",
         "tie patterns",
+        "tie summaries",
         "contrasts",
         "replicates",
         "exceedances",
@@ -41,6 +42,7 @@ HOST_CHECKS = [
     *(Check("statistic", *case) for case in [(33, 3, np.int64), (2305, 70, np.float32), (9500, 2, np.float64)]),
     Check("statistic", 3000, 4, np.float64, sparse=True),
     Check("tie patterns", 330, 5, np.float64),
+    Check("tie summaries", 200, 2, np.float64),
     Check("contrasts", 330, 5, np.float64, sparse=True),
     *(Check("replicates", 60, groups, np.float64) for groups in (2, 3)),
     *(Check("exceedances", 330, groups, np.float64) for groups in (5, 17)),
@@ -99,7 +101,7 @@ def _block_answers(backend: Backend, check: Check, values: Any, groups: Groups) 
             contrasts = Contrasts(groups, np.arange(1, groups.count), reference)
             gaps = block.contrast_statistics(contrasts, reference is None)
             yield from ((f"contrast {name}", value) for name, value in gaps._asdict().items())
-            yield "contrast ties", _listed(block.contrast_ties(contrasts, gaps.statistic))
+            yield "binding run ends", _listed(block.binding_run_ends(contrasts, gaps.statistic))
         totals = block.group_totals(groups)
         yield from (("sums", totals.sums[:-1]), ("non-zeros", totals.non_zeros))
     else:
@@ -126,16 +128,21 @@ def _tail_answers(backend: Backend, check: Check, tests: Tests) -> Iterator[tupl
             "fused exceedances",
             backend.fused_exceedances(own, np.array([[0, 0, 1, 2, 2], [0, 1, 1, 2, 3]]), 7, range(1, 2)),
         )
+    elif check.topic == "tie summaries":
+        ties = tests.ties.take(tests.ties.first < tests.ties.last)
+        yield from ((check.topic, backend.tie_summaries(ties)), ("tie fingerprints", backend.tie_fingerprints(ties)))
     elif check.topic == "exact tails":
-        yield from (("walk costs", backend.walk_costs(tests)), ("tails", backend.exact_tails(tests)))
+        yield "tails", backend.exact_tails(tests)
+    elif check.groups == 2:
+        yield "tails", backend.two_group_bounds(tests, np.array([[check.rows, 0], [check.rows // 3] * 2] * 4)[:7])
     else:
-        yield "tails", (backend.two_group_bounds if check.groups == 2 else backend.several_group_bounds)(tests)
+        yield "tails", backend.several_group_bounds(tests)
 
 
 def _agree(name: str, own: Any, right: Any) -> bool:
     if name == "tails":
         return np.allclose(own, right, rtol=0, atol=TOLERANCE)
-    if name in ("sums", "walk costs"):
+    if name == "sums":
         return np.allclose(own, right, rtol=TOLERANCE, atol=0)
     return np.array_equal(own, right)
 
@@ -147,7 +154,7 @@ def find_disagreement(backend: Backend, checks: Iterable[Check]) -> str | None:
         rng = np.random.default_rng(0)
         values = _columns(rng, check)
         groups = Groups(rng.permutation(np.arange(check.rows) % check.groups).astype(np.uint16), check.groups)
-        if check.topic in ("exceedances", "fused", "exact tails", "bounds"):
+        if check.topic in ("exceedances", "fused", "tie summaries", "exact tails", "bounds"):
             found, expected = (_tail_answers(each, check, _tests(oracle, values, groups)) for each in (backend, oracle))
         else:
             found, expected = (_block_answers(each, check, values, groups) for each in (backend, oracle))

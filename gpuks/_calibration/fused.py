@@ -70,6 +70,5 @@ def find_fused_pvalues(
         is_tied = tests.ties.first < tests.ties.last
         growth = backend.round_growth if len(designs) > 1 or is_tied.sum() > FEW_TIED else SHARED_GROWTH
         found = permute_or_bound(chosen.size, calibration, draw, log_bounds, growth, FEWEST_EXCEEDANCES)
-    for whole, part in zip(out, found, strict=True):
-        whole[chosen] = part
+    out.fill(chosen, found)
     return out

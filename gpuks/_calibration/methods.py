@@ -9,8 +9,11 @@ import numpy as np
 from gpuks._limits import MAX_PERMUTATIONS
 from gpuks._options import Method, Seed, check_choice, check_count, read_seed
 
-METHOD_NAMES = np.array(["none", "exact", "permutation", "bound"])
-NONE, EXACT, PERMUTATION, BOUND = range(4)
+# Stored results hold these codes.
+METHOD_NAMES = np.array(["none", "exact", "permutation", "bound", "asymptotic"])
+NONE, EXACT, PERMUTATION, BOUND, ASYMPTOTIC = range(5)
+# Up to this, or to twice a screen's level if that is more, a p-value is exact, fully permuted or a proven bound.
+LARGE_PVALUE = 0.1
 
 
 @dataclass(frozen=True)
@@ -18,15 +21,29 @@ class Calibration:
     method: Method
     n_permutations: int
     seed: int
-    # With a test for every group and column, "auto" turns from exact values to the bound sooner.
+    # With a test for every group and column, "auto" leaves exact values at shorter columns.
     many_contrasts: bool = False
+    # Above this, a p-value decides nothing and may be rough.
+    large_pvalue: float = LARGE_PVALUE
     # For the fused statistic: the slice of each of the target's cells, in each slicing.
     slicings: np.ndarray | None = field(default=None, compare=False)
 
     @staticmethod
-    def checked(method: Method, n_permutations: int, random_state: Seed, many_contrasts: bool = False) -> "Calibration":
-        count = check_count("n_permutations", n_permutations, MAX_PERMUTATIONS)
-        return Calibration(check_choice("method", method, Method), count, read_seed(random_state), many_contrasts)
+    def checked(
+        method: Method, n_permutations: int, random_state: Seed, many_contrasts: bool = False, alpha: float = 0.0
+    ) -> "Calibration":
+        count, large = check_count("n_permutations", n_permutations, MAX_PERMUTATIONS), max(LARGE_PVALUE, 2 * alpha)
+        return Calibration(
+            check_choice("method", method, Method), count, read_seed(random_state), many_contrasts, large
+        )
+
+
+def too_large(sizes: np.ndarray, limit: str) -> ValueError:
+    shown = ", ".join(map(str, sizes[:8].tolist())) + (", ..." if sizes.size > 8 else "")
+    return ValueError(
+        f'groups of {shown} rows are too large for method="exact", whose limit is {limit}; '
+        'use method="auto", "permutation" or "bound"'
+    )
 
 
 @dataclass(frozen=True)
@@ -52,6 +69,9 @@ class PValues(NamedTuple):
     @staticmethod
     def from_logs(log_pvalue: np.ndarray, method: int) -> "PValues":
         return PValues(np.exp(log_pvalue), log_pvalue, np.full(log_pvalue.shape, method, np.uint8))
+
+    def fill(self, places: np.ndarray, found: "PValues") -> None:
+        self.pvalue[places], self.log_pvalue[places], self.method[places] = found
 
     def at_least(self, other: "PValues") -> "PValues":
         is_higher = other.log_pvalue > self.log_pvalue

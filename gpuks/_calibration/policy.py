@@ -1,18 +1,16 @@
-"""Which method gives each test its p-value."""
+"""From tests to their p-values: gives each its method, and hands it to the backend's primitive for that."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from gpuks._backends.interface import Backend, Tests
-from gpuks._calibration.methods import BOUND, EXACT, Calibration, PValues
+from gpuks._calibration.equal_tests import distinct_tests, summarise_ties, with_distinct_designs
+from gpuks._calibration.methods import ASYMPTOTIC, BOUND, EXACT, PERMUTATION, Calibration, PValues, too_large
 from gpuks._calibration.permutation import path_draws, permute_or_bound
+from gpuks._calibration.two_groups import Plan, needs_summary, plan_tests
 from gpuks._threads import Inline, Workers
 
-# Limits on `Backend.walk_costs`. Without ties, equal groups of n rows in all cost n**1.5 / 4.
-AUTO_WALK_COST = 5e8
-MARKERS_WALK_COST = 1e6
-LARGEST_WALK_COST = 1e10
 # Limits on the number of lattice states, the product of (group size + 1).
 AUTO_STATES = 250_000
 LARGEST_STATES = 50_000_000
@@ -26,33 +24,8 @@ def _count_states(designs: np.ndarray) -> np.ndarray:
         return (designs + 1.0).prod(axis=-1)
 
 
-def _first_of_each(keys: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """One item for each combination of keys, ordered by the last key, and each item's place among those."""
-    order = np.lexsort(keys)
-    new = np.ones(order.size, bool)
-    new[1:] = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
-    places = np.empty(order.size, np.int64)
-    places[order] = np.cumsum(new) - 1
-    return order[new], places
-
-
-def _distinct(tests: Tests) -> tuple[Tests, np.ndarray]:
-    """One of each set of equal tests, sorted by design, and each test's place among those.
-
-    Designs come out ascending and distinct. Tests without ties often repeat.
-    """
-    designs = np.sort(tests.designs)
-    # A key for each group would be slow with thousands of them, so there a line's bytes are one key.
-    keys = tuple(designs.T) if designs.shape[1] == 2 else (np.unique(designs, axis=0, return_inverse=True)[1].ravel(),)
-    first, lines = _first_of_each(keys)
-    tests = tests._replace(designs=designs[first], design=lines[tests.design])
-    pattern = np.where(tests.ties.first < tests.ties.last, tests.ties.first, -1)
-    first, places = _first_of_each((tests.statistic, pattern, tests.design))
-    return tests.take(first), places
-
-
 class _Solver:
-    """Fills in the p-values of distinct tests."""
+    """Fills in `out`. Its methods take the places of some of the tests."""
 
     def __init__(
         self,
@@ -66,88 +39,84 @@ class _Solver:
         self._report, self._done = report, 0.0
         self.out = PValues.undefined(tests.statistic.size)
 
-    def solve(self) -> PValues:
-        n_groups = np.count_nonzero(self.tests.designs, axis=1)[self.tests.design]
-        self._two_groups(np.flatnonzero(n_groups == 2))
-        self._several_groups(np.flatnonzero(n_groups > 2))
-        return self.out
-
     def _advance(self, count: float) -> None:
         self._done += count
         self._report(min(self._done / self.tests.statistic.size, 1.0))
 
-    def _in_parallel(self, primitive: Callable[[Tests], np.ndarray], chosen: np.ndarray) -> np.ndarray:
-        """Interleaved tasks get equal shares of the dear tests."""
+    def _in_parallel(self, primitive: Callable[..., np.ndarray], chosen: np.ndarray, *given: np.ndarray) -> np.ndarray:
+        """Interleaved tasks get equal shares of the dear tests. Each of `given` has a line for every test."""
+        if isinstance(self.workers, Inline) and chosen.size:
+            return primitive(self.tests.take(chosen), *(each[chosen] for each in given))
         per_task = max(ROWS_PER_TASK // self.tests.take(chosen).rows().max(initial=1), 1)
         n_tasks = min(TASKS_PER_THREAD * self.workers.count, -(-chosen.size // per_task))
-        if isinstance(self.workers, Inline) or self.backend.blocks_at_once:
-            n_tasks = min(n_tasks, self.workers.count, self.backend.blocks_at_once or 1)
-        tasks = (self.tests.take(chosen[start::n_tasks]) for start in range(n_tasks))
+        n_tasks = min(n_tasks, self.backend.blocks_at_once or n_tasks)
+
+        def solve(own: np.ndarray) -> np.ndarray:
+            return primitive(self.tests.take(own), *(each[own] for each in given))
+
         out = np.empty(chosen.size)
-        for start, result in enumerate(self.workers.map(primitive, tasks)):
+        for start, result in enumerate(self.workers.map(solve, (chosen[start::n_tasks] for start in range(n_tasks)))):
             out[start::n_tasks] = result
             self._advance(result.size)
         return out
 
-    def _record(self, chosen: np.ndarray, log_pvalue: np.ndarray, method: int) -> None:
-        self.out.log_pvalue[chosen], self.out.pvalue[chosen] = log_pvalue, np.exp(log_pvalue)
-        self.out.method[chosen] = method
+    def _solve_once(self, chosen: np.ndarray, solve: Callable[[np.ndarray], PValues], *keys: np.ndarray) -> None:
+        if chosen.size == 1:
+            self.out.fill(chosen, solve(chosen))
+        elif chosen.size:
+            first, places = distinct_tests(self.tests.take(chosen), self.backend, *(key[chosen] for key in keys))
+            self._advance(chosen.size - first.size)
+            self.out.fill(chosen, PValues(*(each[places] for each in solve(chosen[first]))))
 
-    def _walk_costs_at_most(self, chosen: np.ndarray, limit: float) -> np.ndarray:
-        """Short columns cost too little to ask the backend about."""
-        rows = self.tests.take(chosen).rows()
-        cheap = rows * (np.sqrt(rows) / 4 + 1) <= limit
-        cheap[~cheap] = self._in_parallel(self.backend.walk_costs, chosen[~cheap]) <= limit
-        return cheap
+    def _compute(
+        self, chosen: np.ndarray, primitive: Callable[..., np.ndarray], method: int, *given: np.ndarray
+    ) -> None:
+        keys = (key for each in given for key in each.T)
+        self._solve_once(
+            chosen, lambda own: PValues.from_logs(self._in_parallel(primitive, own, *given), method), *keys
+        )
 
-    def _two_groups(self, chosen: np.ndarray) -> None:
-        method = self.calibration.method
-        if method in ("auto", "exact"):
-            limit = MARKERS_WALK_COST if self.calibration.many_contrasts else AUTO_WALK_COST
-            exact = self._walk_costs_at_most(chosen, limit if method == "auto" else LARGEST_WALK_COST)
-            if method == "exact" and not exact.all():
-                raise _too_large(self.tests.sizes(chosen[~exact][0]), "about 10,000,000 rows without ties")
-            self._record(chosen[exact], self._in_parallel(self.backend.exact_tails, chosen[exact]), EXACT)
-            chosen = chosen[~exact]
-        if method == "bound" or (method == "auto" and self.calibration.many_contrasts):
-            self._record(chosen, self._in_parallel(self.backend.two_group_bounds, chosen), BOUND)
-        else:
-            self._permute(chosen, self.backend.two_group_bounds)
+    def _permute(self, chosen: np.ndarray) -> None:
+        """Under "auto", which permutes only several groups, the bound takes over the small p-values."""
+        backend, calibration = self.backend, self.calibration
 
-    def _several_groups(self, chosen: np.ndarray) -> None:
+        def solve(own: np.ndarray) -> PValues:
+            def log_bounds(places: np.ndarray) -> np.ndarray:
+                return self._in_parallel(backend.several_group_bounds, own[places])
+
+            draw = path_draws(
+                self.tests.take(own), calibration, backend, self.workers, self._advance, backend.exceedances
+            )
+            return permute_or_bound(own.size, calibration, draw, log_bounds, backend.round_growth)
+
+        self._solve_once(chosen, solve)
+
+    def two_groups(self, has_two_groups: np.ndarray, plan: Plan | None) -> None:
+        if plan is None:
+            summarised = has_two_groups & needs_summary(self.tests.rows(), self.calibration)
+            if self.calibration.method != "permutation" and not summarised.any():
+                return self._compute(has_two_groups.nonzero()[0], self.backend.exact_tails, EXACT)
+            tests = self.tests._replace(statistic=np.where(has_two_groups, self.tests.statistic, np.nan))
+            plan = plan_tests(tests, summarise_ties(tests, summarised, self.backend), self.calibration)
+        large = np.flatnonzero(plan.method == ASYMPTOTIC)
+        self.out.pvalue[large], self.out.log_pvalue[large] = plan.asymptotic[large], np.log(plan.asymptotic[large])
+        self.out.method[large] = ASYMPTOTIC
+        self._advance(large.size)
+        self._compute(np.flatnonzero(plan.method == EXACT), self.backend.exact_tails, EXACT)
+        self._compute(np.flatnonzero(plan.method == BOUND), self.backend.two_group_bounds, BOUND, plan.stretches)
+        return self._permute(np.flatnonzero(plan.method == PERMUTATION))
+
+    def several_groups(self, chosen: np.ndarray) -> None:
         method, states = self.calibration.method, _count_states(self.tests.designs)[self.tests.design[chosen]]
         exact = states <= {"exact": LARGEST_STATES, "auto": AUTO_STATES}.get(method, 0)
         if method == "exact" and not exact.all():
             limit = f"{LARGEST_STATES:,} lattice states, the product of (group size + 1)"
-            raise _too_large(self.tests.sizes(chosen[~exact][0]), limit)
-        self._record(chosen[exact], self._in_parallel(self.backend.lattice_tails, chosen[exact]), EXACT)
+            raise too_large(self.tests.sizes(chosen[~exact][0]), limit)
+        self._compute(chosen[exact], self.backend.lattice_tails, EXACT)
         if method != "bound":
-            self._permute(chosen[~exact], self.backend.several_group_bounds)
+            self._permute(chosen[~exact])
         # What is left is under "bound", or lies deeper than the lattice reaches.
-        chosen = chosen[np.isnan(self.out.log_pvalue[chosen])]
-        self._record(chosen, self._in_parallel(self.backend.several_group_bounds, chosen), BOUND)
-
-    def _permute(self, chosen: np.ndarray, bounds: Callable[[Tests], np.ndarray]) -> None:
-        if chosen.size:
-            own, backend = self.tests.take(chosen), self.backend
-            draw = path_draws(own, self.calibration, backend, self.workers, self._advance, backend.exceedances)
-            found = permute_or_bound(
-                chosen.size,
-                self.calibration,
-                draw,
-                lambda tests: self._in_parallel(bounds, chosen[tests]),
-                self.backend.round_growth,
-            )
-            for whole, part in zip(self.out, found, strict=True):
-                whole[chosen] = part
-
-
-def _too_large(sizes: np.ndarray, limit: str) -> ValueError:
-    shown = ", ".join(map(str, sizes[:8].tolist())) + (", ..." if sizes.size > 8 else "")
-    return ValueError(
-        f'groups of {shown} rows are too large for method="exact", whose limit is {limit}; '
-        'use method="auto", "permutation" or "bound"'
-    )
+        self._compute(chosen[np.isnan(self.out.log_pvalue[chosen])], self.backend.several_group_bounds, BOUND)
 
 
 def likely_primitives(sizes: np.ndarray, calibration: Calibration) -> list[str]:
@@ -161,14 +130,21 @@ def likely_primitives(sizes: np.ndarray, calibration: Calibration) -> list[str]:
 
 
 def find_pvalues(
-    tests: Tests, calibration: Calibration, backend: Backend, workers: Workers | Inline, report: Callable[[float], None]
+    tests: Tests,
+    calibration: Calibration,
+    backend: Backend,
+    workers: Workers | Inline,
+    report: Callable[[float], None],
+    plan: Plan | None = None,
 ) -> PValues:
-    """`report` is told the share of the work done. A NaN statistic gets a NaN p-value."""
-    out = PValues.undefined(tests.statistic.size)
-    defined = np.flatnonzero(tests.statistic >= 0)
-    if defined.size:
-        distinct, places = _distinct(tests.take(defined))
-        found = _Solver(distinct, calibration, backend, workers, report).solve()
-        for whole, part in zip(out, found, strict=True):
-            whole[defined] = part[places]
-    return out
+    """`report` is told the share of the work done. A NaN statistic gets a NaN p-value.
+
+    Tests of two groups may come with their plan, and then have run ends only where that needs them.
+    """
+    solver = _Solver(tests := with_distinct_designs(tests), calibration, backend, workers, report)
+    n_groups = (tests.designs > 0).sum(axis=1)[tests.design] * (tests.statistic >= 0)
+    if (has_two_groups := n_groups == 2).any():
+        solver.two_groups(has_two_groups, plan)
+    if tests.designs.shape[1] > 2:
+        solver.several_groups(np.flatnonzero(n_groups > 2))
+    return solver.out

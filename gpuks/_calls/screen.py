@@ -241,7 +241,7 @@ def screen(
     """
     has_design = strata is not None or subjects is not None
     rule = Rule.checked(alpha, correction, threshold, top_k, label_error, compare, "design" if has_design else "plain")
-    calibration = Calibration.checked(method, n_permutations, random_state)
+    calibration = Calibration.checked(method, n_permutations, random_state, alpha=rule.alpha)
     study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects)
     groups, testing = study.groups, calibration if rule.uses_pvalues or compare == "rest" else None
     job = job_for(groups, rule, calibration) if study.is_plain else design_job(study, testing, compare, rule.uses_maxt)

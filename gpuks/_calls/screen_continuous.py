@@ -80,7 +80,7 @@ def screen_continuous(
     array([7])
     """
     rule = Rule.checked(alpha, correction, threshold, top_k, 0.0, statistic="fused")
-    calibration = Calibration.checked(method, n_permutations, random_state)
+    calibration = Calibration.checked(method, n_permutations, random_state, alpha=rule.alpha)
     result = fused_screen(X, y, rule, calibration, Settings(nan_policy, backend, n_jobs, max_memory, progress))
     if result.selected.size == 0 and rule.uses_pvalues and (rule.uses_maxt or method == "permutation"):
         floor = Floor(1, calibration.n_permutations + 1, True, "rows")

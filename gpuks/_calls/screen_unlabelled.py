@@ -180,7 +180,7 @@ def screen_unlabelled(
     array([0, 1, 2, 3, 4, 5])
     """
     rule = Rule.checked(alpha, correction, threshold, top_k, label_error, compare)
-    calibration = Calibration.checked(method, n_permutations, random_state)
+    calibration = Calibration.checked(method, n_permutations, random_state, alpha=rule.alpha)
     settings, matrix = Settings(nan_policy, backend, n_jobs, max_memory, progress), read_matrix(X)
     (n, p), rng = matrix.shape, np.random.default_rng(calibration.seed)
     n_pilot = round(n * check_fraction("pilot_fraction", pilot_fraction))

@@ -189,7 +189,7 @@ def stability(
     count = check_count("n_bootstraps", n_bootstraps, MAX_BOOTSTRAPS)
     has_design = strata is not None or subjects is not None
     rule = Rule.checked(alpha, correction, threshold, top_k, label_error, compare, "design" if has_design else "plain")
-    calibration = Calibration.checked(method, n_permutations, random_state)
+    calibration = Calibration.checked(method, n_permutations, random_state, alpha=rule.alpha)
     study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects)
     groups, findings = study.groups, study.run(_job(study, rule, calibration, count))
     cutoff, times = cutoff_for(rule, findings.record.observed, groups.count), findings.record.times_above

@@ -218,7 +218,9 @@ def run_markers(args: Namespace) -> None:
     check_fraction("alpha", args.alpha)
     dataset, matrix = _prepare(args)
     design = _design(args, dataset)
-    calibration = Calibration.checked(args.method, args.n_permutations, args.random_state, many_contrasts=True)
+    calibration = Calibration.checked(
+        args.method, args.n_permutations, args.random_state, many_contrasts=True, alpha=args.alpha
+    )
     settings = Settings(args.nan_policy, args.backend, args.n_jobs, args.max_memory, args.progress)
     study = Study(matrix, dataset.labels, settings, **design)
     contrasts = choose_contrasts(study, args.groups, args.reference)

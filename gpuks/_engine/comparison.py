@@ -116,8 +116,7 @@ class Comparison:
             if design.is_lopsided:
                 guard = self._pvalues_by_rows(design, columns, testing)
                 found, by_rows = found.at_least(guard), guard.pvalue[:, 0]
-            for whole, part in zip(pvalues, found, strict=True):
-                whole[columns] = part
+            pvalues.fill(columns, found)
             if uses_maxt and not lacking.size:
                 null = DesignNull(block.sorted, design, testing, block.backend)
                 rises = null.rises(columns, statistics[columns, 0])

@@ -5,10 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuks._backends.interface import ContrastGaps, GroupTotals, Tests, TiePatterns
-from gpuks._calibration.methods import Calibration
+from gpuks._backends.interface import ContrastGaps, GroupTotals, SortedBlock, Tests, TiePatterns, TieSummary
+from gpuks._calibration.methods import Calibration, PValues
+from gpuks._calibration.two_groups import plan_tests
 from gpuks._engine.job import Block, Measured
 from gpuks._groups import Contrasts
+
+# Searching for the run ends that a row of the smaller side binds takes about as long as reading so many.
+RUNS_PER_SEARCH = 32
 
 
 class Contrasted(NamedTuple):
@@ -27,6 +31,28 @@ def contrast_tests(contrasts: Contrasts, gaps: ContrastGaps, ties: TiePatterns) 
         other = np.broadcast_to(sizes[:, [contrasts.reference]], own.shape)
     designs = np.column_stack([own.ravel(), other.ravel()])
     return Tests(gaps.statistic.ravel(), designs, np.arange(gaps.statistic.size) % own.size, ties)
+
+
+def _run_ends(
+    block: SortedBlock, contrasts: Contrasts, tests: Tests, ties: TieSummary, needed: np.ndarray
+) -> TiePatterns:
+    """Of the tests that need them. A test gets only those that bind, unless it would be as quick to read all."""
+    rows, n_contrasts = tests.rows(), contrasts.tested.size
+    beside_longest_run = tests.designs.min(axis=1)[tests.design] * (ties.before + ties.after) / np.maximum(rows, 1)
+    reads_all = needed & (ties.runs <= RUNS_PER_SEARCH * (beside_longest_run + 4))
+    is_shared = reads_all & (contrasts.reference is None)
+    is_searched = needed & ~is_shared & ~(reads_all & (ties.runs == rows))
+    found = tests.ties
+    if is_searched.any():
+        found = block.binding_run_ends(
+            contrasts, np.where(is_searched, tests.statistic, np.nan).reshape(-1, n_contrasts)
+        )
+    if not is_shared.any():
+        return found
+    whole, places = block.tie_patterns(contrasts.groups), np.arange(rows.size)
+    if not is_searched.any():
+        return whole.take(places // n_contrasts)
+    return TiePatterns.join([found, whole]).take(np.where(is_shared, rows.size + places // n_contrasts, places))
 
 
 @dataclass(frozen=True)
@@ -50,10 +76,15 @@ class ContrastWork:
     def column_bytes(self) -> int:
         return 320 * self.contrasts.tested.size + 32 * self.contrasts.groups.count
 
-    def _gaps_and_tests(self, block: Block, located: bool) -> tuple[ContrastGaps, Tests]:
+    def _test_contrasts(self, block: Block, located: bool) -> tuple[ContrastGaps, PValues]:
+        """Both by column and contrast."""
         gaps = block.sorted.contrast_statistics(self.contrasts, located)
         block.check_missing(self.contrasts.groups, gaps.sizes)
-        return gaps, contrast_tests(self.contrasts, gaps, block.sorted.contrast_ties(self.contrasts, gaps.statistic))
+        tests = contrast_tests(self.contrasts, gaps, TiePatterns.untied(gaps.statistic.size))
+        ties = TieSummary(*gaps.ties.reshape(-1, 4).T)
+        plan = plan_tests(tests, ties, self.calibration)
+        tests = tests._replace(ties=_run_ends(block.sorted, self.contrasts, tests, ties, plan.needs_run_ends))
+        return gaps, block.calibrate(tests, self.calibration, plan=plan).reshape(*gaps.statistic.shape)
 
 
 @dataclass(frozen=True)
@@ -61,11 +92,10 @@ class ContrastJob(ContrastWork):
     with_totals: bool = False
 
     def measure(self, block: Block) -> Measured[Contrasted]:
-        groups, (gaps, tests) = self.contrasts.groups, self._gaps_and_tests(block, located=False)
+        groups, (gaps, pvalues) = self.contrasts.groups, self._test_contrasts(block, located=False)
         sizes = None
         if block.allow_missing:
             sizes = np.empty((len(gaps.statistic), groups.count), np.int32)
             sizes[:] = groups.sizes if gaps.sizes is None else gaps.sizes
         totals = block.sorted.group_totals(groups) if self.with_totals else None
-        pvalues = block.calibrate(tests, self.calibration).reshape(*gaps.statistic.shape)
         return Measured(Contrasted(gaps.statistic, gaps.sign, sizes, totals), pvalues=pvalues)

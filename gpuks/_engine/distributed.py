@@ -16,8 +16,8 @@ from gpuks._engine.job import Findings, Job, MissingCellsError, Record
 from gpuks._engine.progress import Progress
 from gpuks._engine.scan import scan
 from gpuks._engine.settings import Settings
-from gpuks._inputs.blocks import spans
 from gpuks._inputs.matrix import read_matrix
+from gpuks._spans import spans
 
 # A task gathers about this many bytes, or a quarter of `max_memory` if that is less.
 TASK_BYTES = 1 << 27

@@ -24,9 +24,9 @@ class Differences(NamedTuple):
 
 def count_present(groups: Groups, sizes: np.ndarray | None, width: int) -> tuple[np.ndarray, np.ndarray]:
     """The `smallest_group` and `n_present` of `Differences`."""
-    sizes = groups.sizes[None] if sizes is None else sizes
-    smallest = sizes.min(axis=1, where=sizes > 0, initial=groups.codes.size)
-    return np.broadcast_to(smallest, width), np.broadcast_to(sizes.sum(axis=1), width)
+    lines = groups.sizes[None] if sizes is None else sizes
+    smallest, repeats = np.where(lines > 0, lines, groups.codes.size).min(axis=1), width // len(lines)
+    return smallest.repeat(repeats), lines.sum(axis=1).repeat(repeats)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
@@ -11,13 +11,17 @@ import numpy as np
 from gpuks._backends.interface import Backend, SortedBlock, Tests
 from gpuks._calibration.maxt import Rises
 from gpuks._calibration.methods import Calibration, PValues
+from gpuks._calibration.two_groups import Plan
 from gpuks._groups import Groups
 from gpuks._inputs.values import Ranks
 
 # A job's own record: a NamedTuple of arrays, or of such records, whose first axis is consecutive columns.
 Record = TypeVar("Record", bound=tuple[Any, ...], covariant=True)
 Joined = TypeVar("Joined")
-Calibrate = Callable[[Tests, Calibration], PValues]
+
+
+class Calibrate(Protocol):
+    def __call__(self, tests: Tests, calibration: Calibration, *, plan: Plan | None = None) -> PValues: ...
 
 
 class MissingCellsError(Exception):

@@ -37,7 +37,7 @@ class Progress:
         self._note = f"p-values {share:.0%}"
         self.refresh()
 
-    def refresh(self) -> None:
+    def announce_compiling(self) -> None:
         global _notice_given
         if self._show and compiling.is_set() and not _notice_given:
             _notice_given = True
@@ -45,6 +45,9 @@ class Progress:
                 print(COMPILING_NOTICE, file=sys.stderr, flush=True)
             else:
                 self._bar.write(COMPILING_NOTICE, file=sys.stderr)
+
+    def refresh(self) -> None:
+        self.announce_compiling()
         if not self._show or time.monotonic() < self._show_from:
             return
         if self._bar is None:

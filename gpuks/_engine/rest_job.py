@@ -39,9 +39,9 @@ class RestJob(ContrastWork):
         return self.measure_with_gaps(block)[0]
 
     def measure_with_gaps(self, block: Block) -> tuple[Measured[Differences], ContrastGaps]:
-        groups, (gaps, tests) = self.contrasts.groups, self._gaps_and_tests(block, located=True)
+        groups, (gaps, each) = self.contrasts.groups, self._test_contrasts(block, located=True)
         assert gaps.location is not None
-        pvalues, best = smallest_pvalue(block.calibrate(tests, self.calibration).reshape(*gaps.statistic.shape))
+        pvalues, best = smallest_pvalue(each)
         chosen = np.arange(best.size), best
         statistic, pair = gaps.statistic[chosen], np.column_stack([best, np.full(best.size, groups.count)])
         pair = np.where(gaps.sign[chosen][:, None] < 0, pair[:, ::-1], pair)

@@ -11,23 +11,28 @@ from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from gpuks._backends.choice import choose_backend
 from gpuks._backends.interface import Backend
 from gpuks._calibration.fused import find_fused_pvalues
 from gpuks._calibration.policy import find_pvalues, likely_primitives
 from gpuks._device.verdicts import KernelCheckError
 from gpuks._engine.gather import Gatherer
+from gpuks._engine.group_job import GroupJob
 from gpuks._engine.job import Block, Findings, Job, Measured, Record
 from gpuks._engine.progress import Progress
 from gpuks._engine.settings import Settings
-from gpuks._inputs.blocks import Matrix, Slab, on_host, spans
-from gpuks._inputs.row_bands import RowBands
-from gpuks._threads import Inline, Workers, count_threads
+from gpuks._inputs.blocks import Matrix, Slab, on_host
+from gpuks._inputs.sparse import column_slabs
+from gpuks._spans import spans
+from gpuks._threads import Inline, Workers, count_threads, on_compiling
 
 # Working bytes for a stored cell (a cast, a sort word, an entry, scans).
 CELL_BYTES = 32
 # Below this many cell-passes, a second block costs more than a second thread saves.
 SMALLEST_SPLIT = 1 << 15
+TINY_CELLS = 1 << 12
 
 Outcome = TypeVar("Outcome")
 
@@ -52,15 +57,19 @@ def _spans(
     )
     blocks = -(-total // (max(most, 1) * at_once)) * at_once
     most = min(most, max(total // blocks + total // matrix.shape[1], SMALLEST_SPLIT // (1 + job.n_replicates)))
-    for slab in matrix.slabs(budget):
-        if isinstance(slab.values, RowBands):
-            if (on_device := backend.transpose(slab.values.matrix)) is None:
-                slab.values.transpose(workers.map)
-            else:
-                slab = replace(slab, values=on_device)
+    for slab in column_slabs(matrix, budget, partial(backend.transpose, workers=workers)):
         # The backend lowers its preference when it runs out of memory.
         for left, right in spans(slab.stored_cells() + overhead, lambda: min(backend.preferred_cells, most)):
             yield _Span(slab, left, right)
+
+
+def _measure_whole(backend: Backend, job: Job[Record], allow_missing: bool, span: _Span) -> Measured[Record]:
+    (slab, left, right), calibrate = (
+        span,
+        partial(find_pvalues, backend=backend, workers=Inline(), report=lambda _: None),
+    )
+    (values, ranked), place = slab.block(left, right), (slab.start + left, right - left)
+    return job.measure(Block(backend.sort(values), *place, ranked, allow_missing, calibrate, backend))
 
 
 def _measure(
@@ -68,15 +77,8 @@ def _measure(
 ) -> list[tuple[int, Measured[Record]]]:
     """Numbers of columns, with what the job makes of them. If memory runs out, the span is done in halves."""
     slab, left, right = span
-
-    def whole() -> Measured[Record]:
-        values, ranked = slab.block(left, right)
-        calibrate = partial(find_pvalues, backend=backend, workers=Inline(), report=lambda share: None)
-        place = slab.start + left, right - left
-        return job.measure(Block(backend.sort(values), *place, ranked, allow_missing, calibrate, backend))
-
     try:
-        return [(right - left, whole())]
+        return [(right - left, _measure_whole(backend, job, allow_missing, span))]
     except MemoryError:
         if right - left == 1:
             raise
@@ -121,7 +123,6 @@ def with_scanner(
     matrix: Matrix, settings: Settings, n_replicates: int, use: Callable[[Scanner], Outcome], passes: int = 1
 ) -> Outcome:
     """Opens the backend for work on so many replicates. Under "auto", a GPU's failure starts it again on the CPU."""
-    settings = replace(settings, max_memory=settings.memory_budget())
     with closing(Progress(passes * matrix.shape[1], settings.progress)) as progress:
         workers = Workers(count_threads(settings.n_jobs), progress.refresh)
         work, budget = matrix.cells * (1 + n_replicates // 16), settings.memory_budget()
@@ -137,5 +138,30 @@ def with_scanner(
     return with_scanner(matrix, replace(settings, backend="cpu"), n_replicates, use, passes)
 
 
+def _is_tiny(matrix: Matrix, job: Job[Any], settings: Settings) -> bool:
+    """Whether the job is over in about the time that handing it to another thread would take."""
+    calibration = job.calibration
+    return (
+        isinstance(matrix.array, np.ndarray)
+        and matrix.cells <= min(TINY_CELLS, settings.memory_budget() // (4 * CELL_BYTES))
+        and (settings.backend != "cuda" and not settings.progress)
+        and (isinstance(job, GroupJob) and job.n_replicates == 0)
+        and (calibration is None or (job.groups.count == 2 and calibration.method != "permutation"))
+    )
+
+
+def _scan_at_once(matrix: Matrix, job: Job[Record], settings: Settings) -> Findings[Record]:
+    """As one block, on the calling thread."""
+    backend = choose_backend(settings.backend, None, 0, settings.memory_budget(), np.zeros(1, np.uint8))
+    with on_compiling(Progress(0, settings.progress).announce_compiling):
+        part = _measure_whole(backend, job, settings.allow_missing, _Span(Slab(0, matrix.array), 0, matrix.shape[1]))
+        if part.tests is None or job.calibration is None:
+            return Findings(part.record, None, backend.name)
+        pvalues = find_pvalues(part.tests, job.calibration, backend, Inline(), lambda share: None)
+    return Findings(part.record, pvalues.reshape(-1, 1), backend.name)
+
+
 def scan(matrix: Matrix, job: Job[Record], settings: Settings) -> Findings[Record]:
+    if _is_tiny(matrix, job, settings):
+        return _scan_at_once(matrix, job, settings)
     return with_scanner(matrix, settings, job.n_replicates, lambda scanner: scanner.run(job))

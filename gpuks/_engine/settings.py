@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from gpuks._machine import usable_memory
@@ -33,5 +34,9 @@ class Settings:
     def allow_missing(self) -> bool:
         return self.nan_policy == "omit"
 
+    @cached_property
+    def _default_budget(self) -> int:
+        return usable_memory() // 4
+
     def memory_budget(self) -> int:
-        return usable_memory() // 4 if self.max_memory is None else int(self.max_memory)
+        return self._default_budget if self.max_memory is None else int(self.max_memory)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from gpuks._inputs.row_bands import copy_columns
 from gpuks._inputs.values import Ranks, comparable_dense, comparable_sparse
 
 # A slab that has to be copied or read takes this share of the memory budget, and at most so many bytes.
@@ -20,17 +19,14 @@ def slab_bytes(budget: int) -> int:
     return min(budget // SLAB_SHARE, LARGEST_SLAB)
 
 
-def spans(costs: np.ndarray, limit: float | Callable[[], float]) -> Iterator[tuple[int, int]]:
-    """Cut items into consecutive spans that cost at most the limit, or hold a single item.
-
-    A callable limit is asked anew for each span.
-    """
-    totals, start = np.r_[0, np.cumsum(costs)], 0
-    while start < costs.size:
-        most = limit() if callable(limit) else limit
-        stop = max(int(np.searchsorted(totals, totals[start] + most, "right")) - 1, start + 1)
-        yield start, stop
-        start = stop
+def sparse_columns(matrix: Any, left: int, right: int) -> Any:
+    """Of a CSC matrix, with which they share their cells."""
+    stored = slice(matrix.indptr[left], matrix.indptr[right])
+    # SciPy's constructor would copy these views of larger arrays.
+    out = type(matrix)((matrix.shape[0], right - left), dtype=matrix.dtype)
+    out.data, out.indices = matrix.data[stored], matrix.indices[stored]
+    out.indptr = (matrix.indptr[left : right + 1] - stored.start).astype(matrix.indices.dtype)
+    return out
 
 
 @dataclass(frozen=True)
@@ -54,7 +50,7 @@ class Slab:
         if isinstance(values, np.ndarray):
             block, ranked = comparable_dense(values[:, left:right], self.start + left)
             return block, ranked or self.ranked
-        return comparable_sparse(copy_columns(values, left, right), self.start + left)
+        return comparable_sparse(sparse_columns(values, left, right), self.start + left)
 
 
 @dataclass(frozen=True)
@@ -67,6 +63,7 @@ class Matrix:
     stored_cells: int | None = None  # if fewer than rows times columns
     device: int | None = None  # the GPU that holds it
     dask_array: Any = None
+    array: Any = None  # its only slab's values, if it lies in memory as that
 
     @property
     def cells(self) -> int:
@@ -78,7 +75,7 @@ class Matrix:
 
 
 def in_memory(values: Any, **details: Any) -> Matrix:
-    return Matrix(values.shape, lambda budget: iter([Slab(0, values)]), **details)
+    return Matrix(values.shape, lambda budget: iter([Slab(0, values)]), array=values, **details)
 
 
 def on_host(matrix: Matrix) -> Matrix:
@@ -87,4 +84,4 @@ def on_host(matrix: Matrix) -> Matrix:
     def slabs(budget: int) -> Iterator[Slab]:
         return (Slab(slab.start, slab.values.to_host()) for slab in matrix.slabs(budget))
 
-    return replace(matrix, slabs=slabs, device=None)
+    return replace(matrix, slabs=slabs, device=None, array=None)

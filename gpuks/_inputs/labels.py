@@ -64,7 +64,7 @@ def _unique_with_codes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.unique(values, return_inverse=True)
     numbers = values.astype(np.intp)
     occurs = np.bincount(numbers) > 0
-    return np.flatnonzero(occurs).astype(values.dtype), (np.cumsum(occurs) - 1)[numbers]
+    return occurs.nonzero()[0].astype(values.dtype), (occurs.cumsum() - 1)[numbers]
 
 
 def _factorize_array(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -74,6 +74,8 @@ def _factorize_array(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(f"labels must be one-dimensional, one for each row; got shape {labels.shape}")
     if labels.dtype.kind in "OT":
         return _factorize_objects(labels.tolist())
+    if labels.dtype.kind in "biuUS" and type(labels) is np.ndarray:
+        return _unique_with_codes(labels)[::-1]
     values = np.ma.getdata(labels)
     present = ~np.ma.getmaskarray(labels) & (values == values)
     codes = np.full(labels.size, -1)
@@ -87,6 +89,8 @@ def _is_categorical(labels: Any) -> bool:
 
 def as_plain_labels(labels: Any) -> Any:
     """Lazy and device columns are read, and categories in an order of their own become those of pandas."""
+    if isinstance(labels, np.ndarray):
+        return labels
     if is_on_device(labels):
         return to_host(labels)
     if is_instance(labels, "xarray", "DataArray"):
@@ -155,7 +159,7 @@ def read_labels(
         codes[dropped] = -1
         used, codes[codes >= 0] = np.unique(codes[codes >= 0], return_inverse=True)
         distinct = distinct[used]
-    missing = np.flatnonzero(codes < 0)
+    missing = (codes < 0).nonzero()[0]
     if missing.size and not allow_missing:
         raise ValueError(
             f"the label of row {missing[0]} is missing ({missing.size:,} in all); "

@@ -62,6 +62,8 @@ def _from_view(view: View) -> Matrix:
 def read_matrix(X: Any) -> Matrix:
     if isinstance(X, Matrix):
         return X
+    if type(X) is np.ndarray and X.dtype.kind == "f":
+        return in_memory(_checked(X))
     if is_instance(X, "anndata", "AnnData"):
         if (values := values_of(X)) is None:
             raise ValueError("the AnnData object has no X; pass one of its layers")

@@ -12,8 +12,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from gpuks._inputs.blocks import Slab, spans
+from gpuks._inputs.blocks import Slab
 from gpuks._inputs.sparse import entry_bytes
+from gpuks._spans import spans
 
 
 def _write(file: IO[bytes], offset: int, array: np.ndarray) -> None:

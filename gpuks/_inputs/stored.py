@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from gpuks._inputs import spill
-from gpuks._inputs.blocks import Matrix, Slab, slab_bytes, spans
+from gpuks._inputs.blocks import Matrix, Slab, slab_bytes
 from gpuks._inputs.sparse import entry_bytes
 from gpuks._inputs.storage import Compressed, Dense, Stored
+from gpuks._spans import spans
 
 
 def _dense_slabs(stored: Dense, budget: int) -> Iterator[Slab]:

@@ -13,6 +13,7 @@ from gpuks._inputs.device import to_host
 from gpuks._inputs.kinds import is_instance
 from gpuks._inputs.masked import only_columns
 from gpuks._inputs.matrix import read_matrix
+from gpuks._inputs.sparse import column_slabs
 from gpuks._inputs.storage import as_stored
 from gpuks._inputs.stored import from_stored
 
@@ -108,5 +109,5 @@ def dense_columns(X: Any, columns: np.ndarray, budget: int) -> np.ndarray:
     # Not every array on a device can be indexed.
     matrix = read_matrix(X)
     matrix = only_columns(matrix, np.isin(np.arange(matrix.shape[1]), columns))
-    slabs = (matrix if matrix.device is None else on_host(matrix)).slabs(budget)
+    slabs = column_slabs(matrix if matrix.device is None else on_host(matrix), budget)
     return np.hstack([to_dense_floats(slab.values) for slab in slabs])

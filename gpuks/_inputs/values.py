@@ -85,6 +85,8 @@ def as_float64(column: np.ndarray, name: str) -> tuple[np.ndarray, Ranks | None]
 
 def comparable_dense(values: np.ndarray, start: int) -> tuple[np.ndarray, dict[int, Ranks]]:
     """A (rows, columns) block that starts at column `start`, and the ranked columns by their number."""
+    if type(values) is np.ndarray and values.dtype in (np.float32, np.float64) and values.flags.aligned:
+        return values, {}
     data, mask = np.asarray(np.ma.getdata(values)), np.ma.getmask(values)
     dtype = backend_dtype(data)
     if dtype is not None and not mask.any():
@@ -100,12 +102,16 @@ def comparable_dense(values: np.ndarray, start: int) -> tuple[np.ndarray, dict[i
 
 
 def comparable_sparse(matrix: Any, start: int) -> tuple[Any, dict[int, Ranks]]:
-    """Make the caller's own CSC copy canonical: no duplicates, no stored zeros, and a backend dtype."""
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
+    """A view of CSC columns made canonical: no duplicates, no stored zeros, a backend dtype and int32 rows."""
+    if not (matrix.has_canonical_format and (matrix.data != 0).all()):
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    matrix.indices = np.require(matrix.indices, np.int32, ["C", "A", "W"])
+    matrix.indptr = matrix.indptr.astype(np.int32)
     data, dtype = matrix.data, backend_dtype(matrix.data)
     if dtype is not None:
-        matrix.data = data.astype(dtype, copy=False)
+        matrix.data = np.require(data, dtype, ["C", "A", "W"])
         return matrix, {}
     distinct = np.unique(np.append(data, data.dtype.type(0)))
     ranks = Ranks(distinct, int(np.searchsorted(distinct, 0)))  # zero keeps the rank zero

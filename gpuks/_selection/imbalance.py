@@ -34,6 +34,8 @@ def _likely_meant(label: object, size: int, groups: list[object], sizes: np.ndar
 
 def why_imbalanced(labels: np.ndarray, sizes: np.ndarray, unit: str) -> str | None:
     """The typical group is that of the median row, or the second largest if that is smaller."""
+    if sizes.size == 2:
+        return None
     order = np.argsort(sizes, kind="stable")
     typical = min(sizes[order][np.searchsorted(sizes[order].cumsum(), sizes.sum() / 2)], sizes[order[-2]])
     small = order[(IMBALANCE * sizes[order] <= typical) & (sizes[order] < ENOUGH_ROWS)]

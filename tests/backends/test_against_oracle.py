@@ -31,7 +31,11 @@ def check_statistic(backend, values, groups):
     np.testing.assert_array_equal(found.pair[defined], wanted.pair[defined])
     np.testing.assert_array_equal(found.location[defined], wanted.location[defined])
     np.testing.assert_array_equal(found.sizes, wanted.sizes)
-    assert patterns(actual.tie_patterns(groups)) == patterns(expected.tie_patterns(groups))
+    own, right = actual.tie_patterns(groups), expected.tie_patterns(groups)
+    assert patterns(own) == patterns(right)
+    for name in ("tie_summaries", "tie_fingerprints") if (tied := right.first < right.last).any() else ():
+        found, wanted = getattr(open_backend(backend), name), getattr(open_backend("numpy"), name)
+        np.testing.assert_array_equal(found(own.take(tied)), wanted(right.take(tied)))
 
 
 # Around a thread's items, a warp, each on-chip tier, the CPU's narrow words, and well beyond all of them.
@@ -86,7 +90,8 @@ def test_contrast_statistics(backend, layout, n, reference):
     found, wanted = (open_backend(name).sort(values) for name in (backend, "numpy"))
     gaps = wanted.contrast_statistics(contrasts, reference is None)
     np.testing.assert_equal(found.contrast_statistics(contrasts, reference is None), gaps)
-    ties = (patterns(block.contrast_ties(contrasts, gaps.statistic)) for block in (found, wanted))
+    some = np.where(rng.random(gaps.statistic.shape) < 0.7, gaps.statistic, np.nan)
+    ties = (patterns(block.binding_run_ends(contrasts, some)) for block in (found, wanted))
     assert next(ties) == next(ties)
     totals, expected = (block.group_totals(contrasts.groups) for block in (found, wanted))
     np.testing.assert_array_equal(totals.non_zeros, expected.non_zeros)

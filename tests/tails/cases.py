@@ -4,6 +4,8 @@ import numpy as np
 
 from gpuks._backends import interface
 from gpuks._backends.choice import choose_backend
+from gpuks._calibration.equal_tests import summarise_ties
+from gpuks._calibration.two_groups import stretches_of
 
 
 def open_backend(name):
@@ -28,3 +30,11 @@ def random_run_ends(rng, n):
         np.abs(inner / n - 0.5) > rng.uniform(0.1, 0.5),
     ][kind]
     return np.r_[inner[keep], n] if kind else None
+
+
+def run_primitive(backend, name, tests):
+    """Two-group bounds get the stretches that a call would give them."""
+    if name != "two_group_bounds":
+        return getattr(backend, name)(tests)
+    ties = summarise_ties(tests, np.ones(tests.statistic.size, bool), backend)
+    return backend.two_group_bounds(tests, stretches_of(tests.rows(), ties))

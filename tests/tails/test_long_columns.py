@@ -8,9 +8,9 @@ from scipy import sparse
 
 import gpuks
 from gpuks._backends import interface
-from gpuks._backends.cpu.tails.two_groups import small_tails
+from gpuks._backends.cpu.tails.tail_walk import small_tails
 from tests.data import assert_close_pvalues
-from tests.tails.cases import one_test, open_backend, random_run_ends
+from tests.tails.cases import one_test, open_backend, random_run_ends, run_primitive
 
 CPU = open_backend("cpu")
 
@@ -44,7 +44,7 @@ def test_small_groups_in_long_runs_match_counted_paths():
         case = n1, n - n1, some_numerator(rng, n1, n, ends, rng.random() < 0.3), ends
         test, expected = one_test(case[2] / (n1 * (n - n1)), case[:2], ends), counted_by_runs(*case)
         assert CPU.exact_tails(test)[0] == pytest.approx(expected, abs=1e-9), case
-        assert CPU.two_group_bounds(test)[0] >= expected - 1e-12, case
+        assert run_primitive(CPU, "two_group_bounds", test)[0] >= expected - 1e-12, case
 
 
 def random_tests(rng, count, largest, deep):
@@ -76,7 +76,7 @@ def test_the_bound_holds_at_any_depth():
     tests = interface.Tests.join(random_tests(np.random.default_rng(3), 400, 100_000, deep=1))
     exact = CPU.exact_tails(tests)
     assert exact[exact > -np.inf].min() < -5000
-    assert (CPU.two_group_bounds(tests) >= exact).all()
+    assert (run_primitive(CPU, "two_group_bounds", tests) >= exact).all()
 
 
 @pytest.mark.parametrize("reference", [None, 0, 3])

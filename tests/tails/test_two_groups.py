@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from tests.reference import two_group_log_tail
-from tests.tails.cases import one_test, open_backend, random_run_ends
+from tests.tails.cases import one_test, open_backend, random_run_ends, run_primitive
 
 CPU, ORACLE = open_backend("cpu"), open_backend("numpy")
 
 
-def run(primitive, n1, n2, numerator, run_ends=None):
-    return primitive(one_test(numerator / (n1 * n2), [n1, n2], run_ends))[0]
+def run(backend, primitive, n1, n2, numerator, run_ends=None):
+    return run_primitive(backend, primitive, one_test(numerator / (n1 * n2), [n1, n2], run_ends))[0]
 
 
 def random_case(rng, largest):
@@ -28,19 +28,17 @@ def test_walks_and_bounds_agree_with_counted_paths(largest, cases):
     for _ in range(cases):
         case = random_case(rng, largest)
         expected = two_group_log_tail(*case)
-        assert run(CPU.exact_tails, *case) == pytest.approx(expected, abs=2e-10), case
-        assert run(CPU.two_group_bounds, *case) >= expected - 1e-12, case
+        assert run(CPU, "exact_tails", *case) == pytest.approx(expected, abs=2e-10), case
+        assert run(CPU, "two_group_bounds", *case) >= expected - 1e-12, case
 
 
 @pytest.mark.parametrize(("largest", "cases"), [(12, 200), (80, 200), (500, 100), (5000, 12)])
-@pytest.mark.parametrize("primitive", ["walk_costs", "exact_tails", "two_group_bounds"])
+@pytest.mark.parametrize("primitive", ["exact_tails", "two_group_bounds"])
 def test_the_cpu_agrees_with_the_oracle(primitive, largest, cases):
     rng = np.random.default_rng(largest + 1)
     for _ in range(cases):
         case = random_case(rng, largest)
-        assert run(getattr(CPU, primitive), *case) == pytest.approx(
-            run(getattr(ORACLE, primitive), *case), rel=1e-13, abs=1e-9
-        ), case
+        assert run(CPU, primitive, *case) == pytest.approx(run(ORACLE, primitive, *case), rel=1e-13, abs=1e-9), case
 
 
 @pytest.mark.parametrize("half", [5_000, 60_000])
@@ -50,7 +48,7 @@ def test_equal_groups_match_the_reflection_formula(half, deviations):
     reflections = range(1, min(half // rows, 8) + 1)
     paths = 2 * sum((-1) ** (j + 1) * math.comb(2 * half, half - j * rows) for j in reflections)
     expected = math.log(paths) - math.log(math.comb(2 * half, half))
-    assert run(CPU.exact_tails, half, half, rows * half) == pytest.approx(expected, abs=1e-9)
+    assert run(CPU, "exact_tails", half, half, rows * half) == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize("non_zeros", [300, 2_000, 20_000])
@@ -61,4 +59,4 @@ def test_the_bound_stays_close_on_mostly_zero_columns(non_zeros, deviations):
     t = min(non_zeros, 10_000)
     numerator = int(deviations * 20_000 * math.sqrt(0.09 * t * (1 - t / 20_000)))
     case = (n1, n2, numerator, ends)
-    assert 1 <= math.exp(run(CPU.two_group_bounds, *case) - run(CPU.exact_tails, *case)) < 5
+    assert 1 <= math.exp(run(CPU, "two_group_bounds", *case) - run(CPU, "exact_tails", *case)) < 5

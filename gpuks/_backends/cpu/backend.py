@@ -1,6 +1,6 @@
 """The `cpu` backend: what its blocks share, and the p-values that need no block."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,22 @@ from gpuks._backends.cpu.bounds.stratified_bounds import stratified_bounds
 from gpuks._backends.cpu.permutations.exceedances import exceedances
 from gpuks._backends.cpu.permutations.fused_exceedances import fused_exceedances
 from gpuks._backends.cpu.replicates.replicate_tables import BATCH, ReplicateTables
+from gpuks._backends.cpu.sorting.tie_summaries import tie_fingerprints, tie_summaries
+from gpuks._backends.cpu.sorting.transpose import transpose
 from gpuks._backends.cpu.tails import lattice, two_groups
-from gpuks._backends.interface import Replicates, Tests
+from gpuks._backends.interface import Replicates, Tests, TiePatterns
 from gpuks._backends.stratified import PairUrns
+from gpuks._threads import Workers
+
+# SciPy transposes so many stored cells in about 10 ms, which spares a small job the compiling.
+SCIPY_CELLS = 1 << 19
 
 
 class CpuBackend:
     name = "cpu"
     reads_device_memory = False
     blocks_at_once: int | None = None
-    preferred_cells = 1 << 20
+    preferred_cells = 1 << 21
     waiting_bytes = 1 << 28
     room_bytes = 1 << 62
     round_growth = 1 / 3
@@ -44,15 +50,21 @@ class CpuBackend:
     def close(self) -> None:
         """It holds nothing beyond its own life."""
 
-    def transpose(self, matrix: Any) -> None:
-        return None
+    def transpose(self, matrix: Any, kept: np.ndarray, most_cells: int, workers: Workers) -> Iterator[Any] | None:
+        is_worthwhile = matrix.nnz > min(SCIPY_CELLS, most_cells) and matrix.dtype.itemsize <= 8
+        return transpose(matrix, kept, most_cells, workers) if is_worthwhile else None
 
     def prepare(self, primitives: Sequence[str]) -> None:
         for name in primitives:
             precompile.start(name)
 
-    def walk_costs(self, tests: Tests) -> np.ndarray:
-        return two_groups.walk_costs(tests)
+    def tie_summaries(self, ties: TiePatterns) -> np.ndarray:
+        tie_summaries(ties, out := np.empty((ties.first.size, 4), np.int64))
+        return out
+
+    def tie_fingerprints(self, ties: TiePatterns) -> np.ndarray:
+        tie_fingerprints(ties, out := np.empty(ties.first.size, np.uint64))
+        return out
 
     def exact_tails(self, tests: Tests) -> np.ndarray:
         return two_groups.exact_tails(tests, self.stop, lambda: precompile.wait(self.stop))
@@ -60,8 +72,8 @@ class CpuBackend:
     def lattice_tails(self, tests: Tests) -> np.ndarray:
         return lattice.lattice_tails(tests, self.stop)
 
-    def two_group_bounds(self, tests: Tests) -> np.ndarray:
-        return bound.two_group_bounds(tests, self.stop)
+    def two_group_bounds(self, tests: Tests, stretches: np.ndarray) -> np.ndarray:
+        return bound.two_group_bounds(tests, stretches, self.stop)
 
     def several_group_bounds(self, tests: Tests) -> np.ndarray:
         precompile.wait(self.stop)

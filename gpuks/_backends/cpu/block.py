@@ -11,10 +11,13 @@ from gpuks._backends.cpu.replicates import replicate_statistics as replicate_ker
 from gpuks._backends.cpu.replicates import successive_maxima as maxima
 from gpuks._backends.cpu.replicates.replicate_tables import BATCH, ReplicateTables
 from gpuks._backends.cpu.sorting.order import NO_ZERO_RUN, ROW_MASK, RUN_END
-from gpuks._backends.cpu.sorting.sort_columns import sort_dense, sort_sparse
+from gpuks._backends.cpu.sorting.sort_columns import sort_dense
+from gpuks._backends.cpu.sorting.sort_sparse import find_cells, sort_sparse
 from gpuks._backends.cpu.sorting.tie_patterns import tie_patterns
-from gpuks._backends.cpu.statistics.contrast_statistics import Leads, Sides, Tracks, contrast_statistics
-from gpuks._backends.cpu.statistics.contrast_ties import Values, contrast_ties
+from gpuks._backends.cpu.statistics.base_counts import BaseCounts, Sides
+from gpuks._backends.cpu.statistics.binding_run_ends import DistinctValues, binding_run_ends
+from gpuks._backends.cpu.statistics.contrast_statistics import Leads, contrast_statistics
+from gpuks._backends.cpu.statistics.contrast_ties import LINE_FIELDS
 from gpuks._backends.cpu.statistics.fused_statistic import MOST_ROWS, TIED, fused_statistic
 from gpuks._backends.cpu.statistics.group_totals import group_totals
 from gpuks._backends.cpu.statistics.statistic import (
@@ -54,12 +57,8 @@ class CpuBlock:
     ) -> None:
         self._values, self._tables, self._stop = values, tables, stop
         self._width = values.shape[1]
-        self._positions: np.ndarray | None = None
         self._arranged: ArrangedColumns | None = None
-        if isinstance(values, np.ndarray):
-            self._order = sort_dense(values)
-        else:
-            self._order, self._positions = sort_sparse(values)
+        self._order = sort_dense(values) if isinstance(values, np.ndarray) else sort_sparse(values)
         self._complete = self._order.ends == self._order.starts[1:]
 
     def _sizes(self, groups: Groups) -> np.ndarray:
@@ -74,10 +73,13 @@ class CpuBlock:
         location = np.zeros(place.shape, self._values.dtype)
         listed = np.nonzero((place != ZERO_RUN) & (statistic >= 0))
         own = listed[0] if columns is None else columns[listed[0]]
-        if self._positions is None:
-            location[listed] = self._values[self._order.entries[place[listed]] & np.uint32(ROW_MASK), own]
+        rows = self._order.entries[place[listed]] & np.uint32(ROW_MASK)
+        if isinstance(self._values, np.ndarray):
+            location[listed] = self._values[rows, own]
         else:
-            location[listed] = self._values.data[self._order.starts[own] + self._positions[place[listed]]]
+            cells = self._order.starts[own]
+            find_cells(self._values.indices, rows, cells, self._order.starts[own + 1])
+            location[listed] = self._values.data[cells]
         return location
 
     def statistic(self, groups: Groups) -> Gaps:
@@ -109,23 +111,27 @@ class CpuBlock:
     def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
         groups, shape = contrasts.groups, (self._width, contrasts.tested.size)
         sizes = np.empty((self._width, groups.count + 1), np.int64)
-        out = Leads(np.empty(shape), np.empty(shape, np.int8), np.empty(shape, np.int64), sizes)
-        contrast_statistics(self._order, Sides.of(contrasts), Tracks.for_block(self._order, groups.count), out)
+        ties, lines = np.empty((*shape, 4), np.int64), aligned_empty((LINE_FIELDS * (groups.count + 1),), np.int64)
+        out = Leads(np.empty(shape), np.empty(shape, np.int8), np.empty(shape, np.int64), sizes, ties)
+        contrast_statistics(
+            self._order, Sides.of(contrasts), BaseCounts.for_block(self._order, groups.count), lines, out
+        )
+        ties[np.isnan(out.statistic)] = 0
         complete = self._complete.all() or (sizes[:, :-1] == groups.sizes).all()
         location = self._locations(out.place, out.statistic) if located else None
-        return ContrastGaps(out.statistic, out.sign, None if complete else sizes[:, :-1], location)
+        return ContrastGaps(out.statistic, out.sign, None if complete else sizes[:, :-1], location, ties)
 
-    def contrast_ties(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
-        order, groups = self._order, contrasts.groups
-        shared, sides = self.tie_patterns(groups), Sides.of(contrasts)
-        values, seen_in = Values.for_block(order, groups.count), np.empty(groups.count + 1, np.int64)
-        room, used = 2 * order.entries.size + 8 * statistic.size, -1
+    def binding_run_ends(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
+        order, counts = self._order, BaseCounts.for_block(self._order, contrasts.groups.count)
+        values, room, used = (
+            DistinctValues.for_column(counts, contrasts.groups),
+            2 * order.entries.size + 8 * statistic.size,
+            -1,
+        )
         while used < 0:
-            run_ends = np.empty(shared.run_ends.size + room, np.int32)
-            run_ends[: shared.run_ends.size] = shared.run_ends
-            out = TiePatterns(run_ends, *(each.repeat(statistic.shape[1]) for each in (shared.first, shared.last)))
-            used, room = contrast_ties(order, sides, statistic, values, seen_in, out), 2 * room
-        return out._replace(run_ends=run_ends[:used])
+            out = TiePatterns(np.empty(room, np.int32), *np.zeros((2, statistic.size), np.int64))
+            used, room = binding_run_ends(order, Sides.of(contrasts), statistic, counts, values, out), 2 * room
+        return out._replace(run_ends=out.run_ends[:used])
 
     def group_totals(self, groups: Groups) -> GroupTotals:
         return group_totals(self._values, groups)
@@ -133,10 +139,10 @@ class CpuBlock:
     def tie_patterns(self, groups: Groups) -> TiePatterns:
         order, counts = self._order, np.zeros(self._width, np.int64)
         tied = order.tied | (order.zero_at != NO_ZERO_RUN)
+        if not tied.any():
+            return TiePatterns.untied(self._width)
         run_ends = np.empty((order.ends - order.starts[:-1] + 2)[tied].sum(), np.int32)
-        used = 0
-        if run_ends.size:
-            used = tie_patterns(order, groups.codes < groups.count, groups.sizes.sum(), run_ends, counts)
+        used = tie_patterns(order, groups.codes < groups.count, groups.sizes.sum(), run_ends, counts)
         return TiePatterns.from_counts(run_ends[:used].copy(), counts)
 
     def _batches(self, replicates: Replicates, columns: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

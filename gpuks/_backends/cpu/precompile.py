@@ -18,13 +18,13 @@ import numpy as np
 
 from gpuks._backends.cpu.bounds import bound
 from gpuks._backends.cpu.native.jit import needs_compiling
-from gpuks._backends.cpu.tails import two_groups
+from gpuks._backends.cpu.tails import tail_walk
 from gpuks._backends.interface import Tests, TiePatterns
 from gpuks._threads import compiling
 
 # For each primitive: the kernel that is compiled last, its function, and group sizes that reach its own kernels.
 _PARTS = {
-    "exact_tails": (two_groups.tail_log_pvalues, two_groups.small_tails, [20, 21]),
+    "exact_tails": (tail_walk.tail_log_pvalues, tail_walk.small_tails, [20, 21]),
     "several_group_bounds": (bound.several_group_sums, bound.several_group_bounds, [20, 20, 20]),
 }
 _LONGEST_WAIT_SECONDS = 120

@@ -32,6 +32,7 @@ def checks_of(variant: Variant) -> list[Check]:
         "tally_tiles": [Check("tie patterns", 2300, 3, dtype)],
         "statistic": [Check("second scan", 2300, 2, dtype), Check("second scan", 2300, 4, dtype, sparse=True)],
         "tie_patterns": [Check("tie patterns", 2300, 3, dtype, sparse=True)],
+        "tie_summaries": [Check("tie summaries", 200, 2, dtype)],
         "contrasts": [Check("contrasts", 1100, 5, dtype, sparse=True)],
         "exact_tails": [Check("exact tails", 200, 2, dtype)],
         "tail_bounds": [Check("bounds", 300, 2, dtype), Check("bounds", 90, 3, dtype)],

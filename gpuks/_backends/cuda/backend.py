@@ -1,7 +1,8 @@
 """The `cuda` backend: the primitives, in batches that fit the device."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,15 +13,16 @@ from gpuks._backends.cuda import tails
 from gpuks._backends.cuda.block import CudaBlock
 from gpuks._backends.cuda.exceedances import own_exceedances, shared_exceedances
 from gpuks._backends.cuda.fused_exceedances import fused_exceedances
+from gpuks._backends.cuda.run_ends import reduce_patterns
 from gpuks._backends.cuda.sort_columns import DeviceColumns
-from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Backend, Tests
+from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Backend, Tests, TiePatterns
 from gpuks._backends.resampling import uses_urn
 from gpuks._backends.stratified import PairUrns
 from gpuks._device import sparse
-from gpuks._device.arrays import DeviceSparse
 from gpuks._device.driver import Driver, Pointer
 from gpuks._device.queue import Queue, own_streams
 from gpuks._device.variants import Variant
+from gpuks._threads import Workers
 
 # Device bytes for a cell at worst: its value, key and entry, and two copies of key and position in a long sort.
 CELL_BYTES = 48
@@ -76,15 +78,14 @@ class CudaBackend:
     def prepare(self, primitives: Sequence[str]) -> None:
         """Each kernel is compiled when it is first launched."""
 
-    def transpose(self, matrix: Any) -> DeviceSparse | None:
-        """While it is transposed, a stored cell exists twice."""
+    def transpose(self, matrix: Any, kept: np.ndarray, most_cells: int, workers: Workers) -> Iterator[Any] | None:
+        """On the device if all of it fits there. While it is transposed, a stored cell exists twice."""
         cell_bytes = 2 * matrix.dtype.itemsize + matrix.indices.itemsize + 4
-        if not sparse.has_kernels(matrix.dtype) or matrix.nnz * cell_bytes > self._room:
-            return None
-        try:
-            return sparse.upload_sparse(self._driver, self._device, matrix)
-        except MemoryError:
-            return None
+        fits = matrix.nnz <= most_cells and matrix.nnz * cell_bytes <= self._room
+        if fits and kept.size == matrix.shape[1] and sparse.has_kernels(matrix.dtype):
+            with suppress(MemoryError):
+                return iter([sparse.upload_sparse(self._driver, self._device, matrix)])
+        return self._host.transpose(matrix, kept, most_cells, workers)
 
     def sort(self, values: Any) -> CudaBlock:
         queue = self._queue(values.stream if hasattr(values, "pointer") else None)
@@ -104,9 +105,13 @@ class CudaBackend:
                 queue.synchronize()
             return self._table[1]
 
-    def walk_costs(self, tests: Tests) -> np.ndarray:
-        with (queue := self._queue()).stage("walk costs"):
-            return tails.walk_costs(queue, tests)
+    def tie_summaries(self, ties: TiePatterns) -> np.ndarray:
+        with (queue := self._queue()).stage("tie summaries"):
+            return reduce_patterns(queue, "tie_summaries", ties, (np.int64, 4))
+
+    def tie_fingerprints(self, ties: TiePatterns) -> np.ndarray:
+        with (queue := self._queue()).stage("tie fingerprints"):
+            return reduce_patterns(queue, "tie_fingerprints", ties, np.uint64)
 
     def exact_tails(self, tests: Tests) -> np.ndarray:
         out, long = np.empty(tests.statistic.size), tails.count_gates(tests) > tails.MOST_GATES
@@ -120,9 +125,9 @@ class CudaBackend:
     def lattice_tails(self, tests: Tests) -> np.ndarray:
         return self._host.lattice_tails(tests.on_host())
 
-    def two_group_bounds(self, tests: Tests) -> np.ndarray:
+    def two_group_bounds(self, tests: Tests, stretches: np.ndarray) -> np.ndarray:
         with (queue := self._queue()).stage("bounds"):
-            return tails.two_group_bounds(queue, tests, partial(self._log_factorials, queue))
+            return tails.two_group_bounds(queue, tests, stretches, partial(self._log_factorials, queue))
 
     def several_group_bounds(self, tests: Tests) -> np.ndarray:
         with (queue := self._queue()).stage("bounds"):

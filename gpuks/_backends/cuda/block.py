@@ -49,11 +49,9 @@ class CudaBlock:
         with self._queue.stage("contrast statistics"):
             return self._listed(contrasts.groups, contrasts.reference).contrast_statistics(contrasts, located)
 
-    def contrast_ties(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
-        with self._queue.stage("contrast ties"):
-            members = self._listed(contrasts.groups, contrasts.reference)
-            shared = members.tie_patterns() if contrasts.reference is None else self.tie_patterns(contrasts.groups)
-            return members.contrast_ties(contrasts, statistic, shared)
+    def binding_run_ends(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
+        with self._queue.stage("binding run ends"):
+            return self._listed(contrasts.groups, contrasts.reference).binding_run_ends(contrasts, statistic)
 
     def group_totals(self, groups: Groups) -> GroupTotals:
         with self._queue.stage("group totals"):
@@ -61,7 +59,9 @@ class CudaBlock:
 
     def tie_patterns(self, groups: Groups) -> TiePatterns:
         with self._queue.stage("tie patterns"):
-            return tiles.Runs(self._columns, groups, None).tie_patterns()
+            members = self._members
+            is_listed = members is not None and (members.groups, members.reference) == (groups, None)
+            return (members if members and is_listed else tiles.Runs(self._columns, groups, None)).tie_patterns()
 
     def _batches(self, replicates: Replicates) -> Iterator[tuple[range, int, Pointer]]:
         """The replicates of each batch, the width of its statistics, and those on the device."""

@@ -30,6 +30,19 @@ class Members(Runs):
         tested = self.queue.upload(contrasts.tested, np.int32)
         return *self._lists, tested, contrasts.tested.size, int(contrasts.reference is None)
 
+    def _summarise_ties(self, contrasts: Contrasts) -> np.ndarray:
+        """(columns, contrasts, 4), or one line for each column against the rest."""
+        queue, width, n_tested = self.queue, self.block.width, contrasts.tested.size
+        bases = queue.empty(4 * width, np.int64)
+        queue.by_warps(self._variant, "summarise_base", width, *self._lists, bases)
+        if contrasts.reference is None:
+            return queue.download(bases, (width, 1, 4), np.int64)
+        pairs = queue.empty(4 * width * n_tested, np.int64)
+        queue.by_warps(
+            self._variant, "summarise_pairs", width * n_tested, *self._contrasts(contrasts)[:-1], bases, pairs
+        )
+        return queue.download(pairs, (width, n_tested, 4), np.int64)
+
     def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
         block, queue, count = self.block, self.queue, self.block.width * contrasts.tested.size
         shape = block.width, contrasts.tested.size
@@ -40,26 +53,22 @@ class Members(Runs):
         statistic = queue.download(statistics, shape, np.float64)
         statistic[statistic < 0] = np.nan
         location = locations and layout.values_of(queue.download(locations, shape, np.uint64), block.dtype)
-        return ContrastGaps(statistic, queue.download(signs, shape, np.int8), self.download_sizes(), location)
+        ties = self._summarise_ties(contrasts) * (statistic >= 0)[..., None]
+        return ContrastGaps(statistic, queue.download(signs, shape, np.int8), self.download_sizes(), location, ties)
 
-    def contrast_ties(self, contrasts: Contrasts, statistic: np.ndarray, shared: TiePatterns) -> TiePatterns:
-        queue, counts = self.queue, self.queue.empty(statistic.size, np.int32)
-        columns = shared.run_ends.pointer(queue), queue.upload(shared.first), queue.upload(shared.last)
-        given = *self._contrasts(contrasts), queue.upload(statistic), *columns, counts
-        queue.by_threads(self._variant, "contrast_ties", statistic.size, *given, None, None)
-        found = queue.download(counts, statistic.size, np.int32)
-        written = np.maximum(found, 0, dtype=np.int64)
-        last, run_ends = np.cumsum(written), queue.empty(written.sum(), np.int32)
-        if written.any():
-            offsets = queue.upload(np.where(found > 0, last - written, -1))
-            queue.by_threads(self._variant, "contrast_ties", statistic.size, *given, offsets, run_ends)
-            queue.synchronize()
-        last += shared.run_ends.size
-        return TiePatterns(
-            shared.run_ends.concatenate([shared.run_ends, DeviceRunEnds(queue, [(run_ends, written.sum())])]),
-            np.where(found < 0, shared.first.repeat(statistic.shape[1]), last - written),
-            np.where(found < 0, shared.last.repeat(statistic.shape[1]), last),
+    def binding_run_ends(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
+        queue, chosen, counts = self.queue, np.flatnonzero(statistic >= 0), np.zeros(statistic.size, np.int64)
+        tests = queue.upload(chosen, np.int32), chosen.size, queue.upload(statistic.ravel()[chosen])
+        given = *self._contrasts(contrasts), *tests, (found := queue.empty(chosen.size, np.int32))
+        queue.by_threads(self._variant, "binding_run_ends", chosen.size, *given, None, None)
+        counts[chosen] = queue.download(found, chosen.size, np.int32)
+        run_ends = queue.empty(counts.sum(), np.int32)
+        ties = TiePatterns.from_counts(DeviceRunEnds(queue, [(run_ends, counts.sum())]), counts)
+        queue.by_threads(
+            self._variant, "binding_run_ends", chosen.size, *given, queue.upload(ties.first[chosen]), run_ends
         )
+        queue.synchronize()
+        return ties
 
     def group_totals(self) -> GroupTotals:
         block, queue, shape = self.block, self.queue, (self.block.width, self.groups.count)

@@ -2,13 +2,15 @@
 
 import threading
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from gpuks._backends.cuda import layout
-from gpuks._backends.interface import Tests
+from gpuks._backends.interface import Tests, TiePatterns
 from gpuks._device.driver import Pointer
 from gpuks._device.queue import Queue
+from gpuks._device.variants import Variant
 
 
 class DeviceRunEnds:
@@ -41,15 +43,22 @@ class DeviceRunEnds:
         return queue.download(self.pointer(queue), self.size, np.int32)
 
 
+def _on_device(queue: Queue, ties: TiePatterns) -> Pointer:
+    return ties.run_ends.pointer(queue) if isinstance(ties.run_ends, DeviceRunEnds) else queue.upload(ties.run_ends)
+
+
+def reduce_patterns(queue: Queue, name: str, ties: TiePatterns, dtype: Any) -> np.ndarray:
+    """What a kernel of tie_summaries.cu makes of each pattern."""
+    count, out = ties.first.size, queue.empty(ties.first.size, dtype)
+    given = _on_device(queue, ties), queue.upload(ties.first), queue.upload(ties.last), count
+    queue.by_warps(Variant.of("tie_summaries"), name, count, *given, out)
+    return queue.download(out, count, dtype)
+
+
 def upload_tests(queue: Queue, tests: Tests) -> tuple[Pointer, int, Pointer]:
     """The leading arguments of every kernel over tests."""
     table = np.empty(tests.statistic.size, layout.TEST)
     table["statistic"], table["design"] = tests.statistic, tests.design
     table["first"], table["runs"] = tests.ties.first, tests.ties.last - tests.ties.first
     table["smaller"], table["rows"] = tests.designs[tests.design, -2], tests.rows()
-    ends = tests.ties.run_ends
-    return (
-        queue.upload(table),
-        table.size,
-        ends.pointer(queue) if isinstance(ends, DeviceRunEnds) else queue.upload(ends),
-    )
+    return queue.upload(table), table.size, _on_device(queue, tests.ties)

@@ -21,12 +21,6 @@ def count_gates(tests: Tests) -> np.ndarray:
     return np.where((runs == 0) & (2 * smaller == rows), 0, np.minimum(np.where(runs, runs, rows), 2 * smaller))
 
 
-def walk_costs(queue: Queue, tests: Tests) -> np.ndarray:
-    count, out = tests.statistic.size, queue.empty(tests.statistic.size, np.float64)
-    queue.by_threads(Variant.of("exact_tails"), "walk_costs", count, *upload_tests(queue, tests), out)
-    return queue.download(out, count, np.float64)
-
-
 def exact_tails(queue: Queue, tests: Tests, room: int) -> np.ndarray:
     """The warps' scratch space is held to about `room` bytes."""
     variant, count, gates = Variant.of("exact_tails"), tests.statistic.size, count_gates(tests)
@@ -42,16 +36,16 @@ def exact_tails(queue: Queue, tests: Tests, room: int) -> np.ndarray:
     return queue.download(out, count, np.float64)
 
 
-def _bounds(queue: Queue, name: str, tests: Tests, table: Callable[[int], Pointer], *classes: Pointer) -> np.ndarray:
+def _bounds(queue: Queue, name: str, tests: Tests, table: Callable[[int], Pointer], *more: Pointer) -> np.ndarray:
     rows, out = tests.rows(), queue.empty(tests.statistic.size, np.float64)
-    given = *upload_tests(queue, tests), *classes, table(int(rows.max()))
+    given = *upload_tests(queue, tests), *more, table(int(rows.max()))
     queue.by_threads(Variant.of("tail_bounds"), name, rows.size, *given, out)
     return with_margin(queue.download(out, rows.size, np.float64), log_factorials(int(rows.max()))[rows])
 
 
-def two_group_bounds(queue: Queue, tests: Tests, table: Callable[[int], Pointer]) -> np.ndarray:
+def two_group_bounds(queue: Queue, tests: Tests, stretches: np.ndarray, table: Callable[[int], Pointer]) -> np.ndarray:
     """`table` gives the log-factorials up to a number, on the device."""
-    return _bounds(queue, "two_group_bounds", tests, table)
+    return _bounds(queue, "two_group_bounds", tests, table, queue.upload(stretches, np.int32))
 
 
 def several_group_bounds(queue: Queue, tests: Tests, table: Callable[[int], Pointer]) -> np.ndarray:

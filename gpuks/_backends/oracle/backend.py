@@ -22,13 +22,14 @@ from gpuks._backends.interface import (
     TiePatterns,
 )
 from gpuks._backends.oracle import bounds, tails, weighted
-from gpuks._backends.oracle.contrasts import contrast_statistics, contrast_ties
+from gpuks._backends.oracle.contrasts import binding_run_ends, contrast_statistics
 from gpuks._backends.oracle.fused_exceedances import fused_exceedances
 from gpuks._backends.oracle.stratified_bounds import stratified_bounds
 from gpuks._backends.stratified import ColumnOrder, PairUrns
 from gpuks._design import Weights
 from gpuks._groups import Contrasts, Groups
 from gpuks._limits import GAP_TOLERANCE
+from gpuks._threads import Workers
 
 # Replicates are evaluated in batches of about this many cells.
 BATCH_CELLS = 1 << 20
@@ -94,8 +95,8 @@ class OracleBlock:
     def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
         return contrast_statistics(self, contrasts, located)
 
-    def contrast_ties(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
-        return contrast_ties(self, contrasts, statistic)
+    def binding_run_ends(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
+        return binding_run_ends(self, contrasts, statistic)
 
     def group_totals(self, groups: Groups) -> GroupTotals:
         shape = self._values.shape[1], groups.count
@@ -176,22 +177,27 @@ class OracleBackend:
     def close(self) -> None:
         """It holds nothing beyond its own life."""
 
-    def transpose(self, matrix: Any) -> None:
+    def transpose(self, matrix: Any, kept: np.ndarray, most_cells: int, workers: Workers) -> None:
         return None
 
     def prepare(self, primitives: Sequence[str]) -> None:
         """Nothing is compiled."""
 
-    def _each(self, function: Callable[[float, np.ndarray, np.ndarray], float], tests: Tests) -> np.ndarray:
+    def _each(self, function: Callable[..., float], tests: Tests, *given: np.ndarray) -> np.ndarray:
         out = np.empty(tests.statistic.size)
         for test, statistic in enumerate(tests.statistic):
             if self._stop[0]:
                 raise KeyboardInterrupt
-            out[test] = function(statistic, tests.sizes(test), tails.run_ends(tests, test))
+            own = (each[test].tolist() for each in given)
+            out[test] = function(statistic, tests.sizes(test), tails.run_ends(tests, test), *own)
         return out
 
-    def walk_costs(self, tests: Tests) -> np.ndarray:
-        return self._each(lambda _, sizes, ends: tails.walk_cost(sizes, ends), tests)
+    def tie_summaries(self, ties: TiePatterns) -> np.ndarray:
+        return np.array([tails.tie_summary(ties.run_ends[first:last]) for first, last in zip(*ties[1:], strict=True)])
+
+    def tie_fingerprints(self, ties: TiePatterns) -> np.ndarray:
+        patterns = (ties.run_ends[first:last] for first, last in zip(*ties[1:], strict=True))
+        return np.array([resampling.split_mix(np.zeros(1, np.uint64), ends).sum() for ends in patterns], np.uint64)
 
     def exact_tails(self, tests: Tests) -> np.ndarray:
         return self._each(tails.exact_tail, tests)
@@ -199,8 +205,8 @@ class OracleBackend:
     def lattice_tails(self, tests: Tests) -> np.ndarray:
         return self._each(tails.lattice_tail, tests)
 
-    def two_group_bounds(self, tests: Tests) -> np.ndarray:
-        return self._each(bounds.two_group_bound, tests)
+    def two_group_bounds(self, tests: Tests, stretches: np.ndarray) -> np.ndarray:
+        return self._each(bounds.two_group_bound, tests, stretches)
 
     def several_group_bounds(self, tests: Tests) -> np.ndarray:
         return self._each(bounds.several_group_bound, tests)

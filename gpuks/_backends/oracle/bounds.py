@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 from scipy.special import gammaln
@@ -41,6 +42,15 @@ def _image_shift(p: float, gap: float, t: float) -> int:
     return int((edge - share) * t + 0.51)
 
 
+def _early_rows(n1: int, n: int, c: int, time: int) -> tuple[int, float]:
+    """So many first rows that an exit within them is negligible beside one at this time, and the rough bound on it."""
+    rows, floor = time, _upper_tail(time, -(-(time * n1 + c) // n), n1, n) - chosen.NEGLIGIBLE_EARLY
+    while (rows := int(chosen.EARLY_SHRINK * rows)) * (min(n1, n - n1) / n) >= chosen.MANY_CORNERS and floor > -np.inf:
+        if (rough := _rough_exit(n1, n - n1, c / (n1 * (n - n1)), rows, n)) <= floor:
+            return rows, rough
+    return 0, -np.inf
+
+
 def _upper_exit(n1: int, n: int, c: int, stretch: int, whole: int) -> float:
     """By images, for n1 of a pair's n rows, over a ladder of the numbers of those in a stretch of `whole` rows."""
     most, mean = min(stretch, n), stretch * n / whole
@@ -55,7 +65,9 @@ def _upper_exit(n1: int, n: int, c: int, stretch: int, whole: int) -> float:
     has_image = 0 < shift <= n1 and k[0] <= n1 and t[0] - k[0] <= n - n1 and needed[0] < np.inf
     is_plain = not has_image or row[0] <= chosen.PLAIN_ROWS[0] + chosen.PLAIN_ROWS[1] * (c / n1) * (c / (n - n1)) / time
     heights = needed[0] + np.array(chosen.HEIGHTS[1:] if has_image else [])
-    t, needed, corners = t[1:], needed[1:], log_hypergeometric(t[1:], k[1:], n1, n)
+    early, log_early = _early_rows(n1, n, c, int(min(mean, n / 2)))
+    later = 1 + np.flatnonzero(t[1:] >= early)
+    t, needed, corners = t[later], needed[later], log_hypergeometric(t[later], k[later], n1, n)
 
     def within(level: int) -> float:
         outside = -(-(level * n1 + c) // n)
@@ -63,7 +75,9 @@ def _upper_exit(n1: int, n: int, c: int, stretch: int, whole: int) -> float:
         for height in heights:
             inside = _upper_tail(level, level - (outside - 1 - shift), n - n1 + shift, n)
             image = height + float(log_choose(n, n1 - shift) - log_choose(n, n1)) + inside
-            totals.append(np.logaddexp.reduce(corners[(t < level) & (needed > height)], initial=image))
+            missed = (t < level) & (needed > height)
+            left = corners[missed] + np.log(np.minimum(needed[missed] - height, 1))
+            totals.append(np.logaddexp.reduce(left, initial=image))
         return min(np.logaddexp(_upper_tail(level, outside, n1, n), min(totals)), 0.0)
 
     step = chosen.LADDER_STEP * math.sqrt(mean * (1 - n / whole) * (1 - stretch / whole))
@@ -73,16 +87,16 @@ def _upper_exit(n1: int, n: int, c: int, stretch: int, whole: int) -> float:
             total, previous = np.logaddexp(total, beyond + bound + math.log(-math.expm1(previous - bound))), bound
         beyond = _upper_tail(stretch, level + 1, n, whole)
         if beyond == -np.inf or beyond < total - chosen.NEGLIGIBLE_LEVEL:
-            return min(np.logaddexp(total, beyond), 0.0)
+            return min(np.logaddexp.reduce([total, beyond, log_early]), 0.0)
         level = min(level + int(rise), most)
         rise *= chosen.LADDER_GROWTH[int(beyond + previous < total - chosen.NEGLIGIBLE_LEVEL)]
 
 
 def _rough_exit(ahead: int, behind: int, gap: float, stretch: int, whole: int) -> float:
-    """By Doob's inequality on each slice of the stretch, or of both halves of a whole column."""
+    """By Doob's inequality on each slice of the stretch, or of both halves of the column if it is longer than one."""
     slices = np.array(chosen.SLICES) * (min(stretch, (whole + 1) // 2) / whole)
     u, gaps, total = slices[:-1], gap * (1 - slices[:-1]) / (1 - slices[1:]), -np.inf
-    for first, second in [(ahead, behind), (behind, ahead)][: 2 if stretch == whole else 1]:
+    for first, second in [(ahead, behind), (behind, ahead)][: 2 if stretch > (whole + 1) // 2 else 1]:
         tilt = first * np.log1p(gaps / (u * (1 - u) * (1 + first / second)))
         for _ in range(2):
             up, down = (u * odds / (1 - u + u * odds) for odds in (np.exp(tilt / first), np.exp(-tilt / second)))
@@ -100,10 +114,10 @@ def _stretches(ends: np.ndarray) -> tuple[int, int]:
     return (start, n - end) if ends.size < n and 8 * (end - start) >= n else (n, 0)
 
 
-def _pair(n1: int, n2: int, gap: float, ends: np.ndarray, floor: float) -> float:
-    total, c, whole = -np.inf, numerator(gap, n1, n2), int(ends[-1])
-    for stretch, (ahead, behind) in itertools.product(filter(None, _stretches(ends)), [(n1, n2), (n2, n1)]):
-        rough = _rough_exit(ahead, behind, gap, stretch, whole)
+def _pair(n1: int, n2: int, gap: float, stretches: Iterable[int], whole: int, floor: float) -> float:
+    total, c = -np.inf, numerator(gap, n1, n2)
+    for stretch, (ahead, behind) in itertools.product(filter(None, stretches), [(n1, n2), (n2, n1)]):
+        rough, floor = _rough_exit(ahead, behind, gap, stretch, whole), max(floor, total - chosen.NEGLIGIBLE_LEVEL)
         total = np.logaddexp(total, rough if rough <= floor else _upper_exit(ahead, n1 + n2, c, stretch, whole))
     return min(total, 0.0)
 
@@ -113,11 +127,11 @@ def _has_few_runs(ends: np.ndarray, n_groups: int) -> bool:
     return ends.size < ends[-1] and ends.size <= most
 
 
-def two_group_bound(gap: float, sizes: np.ndarray, ends: np.ndarray) -> float:
+def two_group_bound(gap: float, sizes: np.ndarray, ends: np.ndarray, stretches: list[int]) -> float:
     if gap == 0:
         return 0.0
     n1, n = int(sizes[0]), int(sizes.sum())
-    bound, c = _pair(n1, n - n1, gap, ends, -np.inf), numerator(gap, n1, n - n1)
+    bound, c = _pair(n1, n - n1, gap, stretches, n, -np.inf), numerator(gap, n1, n - n1)
     if _has_few_runs(ends, 2):
         tails = [_upper_tail(t, -(-(t * size + c) // n), size, n) for t in ends.tolist() for size in (n1, n - n1)]
         bound = min(bound, np.logaddexp.reduce(tails))
@@ -172,7 +186,9 @@ def several_group_bound(gap: float, sizes: np.ndarray, ends: np.ndarray) -> floa
         term = -np.inf
         for own, repeats in partners.items():
             if (so_far := np.logaddexp(total, term)) < 0:
-                term = np.logaddexp(term, _pair(size, own, gap, ends, so_far - negligible) + math.log(count * repeats))
+                term = np.logaddexp(
+                    term, _pair(size, own, gap, _stretches(ends), n, so_far - negligible) + math.log(count * repeats)
+                )
         term = 0.0 if np.logaddexp(total, term) >= 0 else term
         is_small = size * sum(_stretches(ends)) <= chosen.FEW_ROWS * n and term > chosen.SMALLEST_CONDITIONED_LOG
         if (few_runs or is_small) and total < 0 and term > total - chosen.NEGLIGIBLE_PAIRS:

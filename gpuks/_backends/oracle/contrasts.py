@@ -1,10 +1,25 @@
 """Contrasts one by one, each as two groups."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from gpuks._backends.interface import ContrastGaps, SortedBlock, TiePatterns, keeps_all_run_ends
-from gpuks._backends.oracle.tails import numerator
+from gpuks._backends.interface import ContrastGaps, SortedBlock, TiePatterns
+from gpuks._backends.oracle.tails import numerator, tie_summary
 from gpuks._groups import Contrasts
+
+
+def _pairs(
+    block: SortedBlock, contrasts: Contrasts, statistic: np.ndarray
+) -> Iterator[tuple[int, int, int, np.ndarray]]:
+    """For each statistic that is not NaN: its column and contrast, its smaller side's rows, and all its run ends."""
+    for contrast in np.flatnonzero((statistic >= 0).any(axis=0)).tolist():
+        pair = contrasts.as_two_groups(contrasts.tested[contrast])
+        own, sizes = block.tie_patterns(pair), block.statistic(pair).sizes
+        for j in np.flatnonzero(statistic[:, contrast] >= 0).tolist():
+            n1, n2 = sorted((pair.sizes if sizes is None else sizes[j]).tolist())
+            ends = own.run_ends[own.first[j] : own.last[j]].astype(np.int64)
+            yield j, contrast, n1, ends if ends.size else np.arange(n1 + n2) + 1
 
 
 def contrast_statistics(block: SortedBlock, contrasts: Contrasts, located: bool) -> ContrastGaps:
@@ -13,7 +28,10 @@ def contrast_statistics(block: SortedBlock, contrasts: Contrasts, located: bool)
     # The group with the lowest ECDF has the higher values.
     sign = np.where(statistic > 0, 1 - 2 * np.column_stack([gaps.pair[:, 0] for gaps in each]), 0)
     location = np.where(statistic >= 0, np.column_stack([gaps.location for gaps in each]), 0) if located else None
-    return ContrastGaps(statistic, sign.astype(np.int8), block.statistic(contrasts.groups).sizes, location)
+    ties = np.zeros((*statistic.shape, 4), np.int64)
+    for j, contrast, _, ends in _pairs(block, contrasts, statistic):
+        ties[j, contrast] = tie_summary(ends)
+    return ContrastGaps(statistic, sign.astype(np.int8), block.statistic(contrasts.groups).sizes, location, ties)
 
 
 def _binding(ends: np.ndarray, statistic: float, n1: int, n: int) -> np.ndarray:
@@ -23,19 +41,9 @@ def _binding(ends: np.ndarray, statistic: float, n1: int, n: int) -> np.ndarray:
     return np.r_[ends[:-1][((np.diff(low)[:-1] > 0) | (np.diff(high)[1:] > 0)) & (c > 0)], n]
 
 
-def contrast_ties(block: SortedBlock, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
-    shared, patterns = block.tie_patterns(contrasts.groups), {}
-    for contrast, group in enumerate(contrasts.tested):
-        pair = contrasts.as_two_groups(group)
-        own, sizes = block.tie_patterns(pair), block.statistic(pair).sizes
-        for j, gap in enumerate(statistic[:, contrast]):
-            n1, n2 = sorted((pair.sizes if sizes is None else sizes[j]).tolist())
-            ends = shared.run_ends[shared.first[j] : shared.last[j]].astype(np.int64)
-            middle_run = np.diff(ends, prepend=0)[np.searchsorted(2 * ends, ends[-1])] if ends.size else 0
-            if gap >= 0 and not keeps_all_run_ends(contrasts.reference is None, ends.size, middle_run, n1, n1 + n2):
-                ends = own.run_ends[own.first[j] : own.last[j]].astype(np.int64)
-                ends = _binding(ends if ends.size else np.arange(n1 + n2) + 1, gap, n1, n1 + n2)
-                ends = ends if ends.size < n1 + n2 else ends[:0]
-            patterns[j, contrast] = ends
-    ordered = [patterns[test] for test in sorted(patterns)]
-    return TiePatterns.from_counts(np.concatenate(ordered).astype(np.int32), np.array([own.size for own in ordered]))
+def binding_run_ends(block: SortedBlock, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
+    patterns = [np.empty(0, np.int64)] * statistic.size
+    for j, contrast, n1, ends in _pairs(block, contrasts, statistic):
+        if (own := _binding(ends, statistic[j, contrast], n1, ends[-1])).size < ends[-1]:
+            patterns[j * contrasts.tested.size + contrast] = own
+    return TiePatterns.from_counts(np.concatenate(patterns).astype(np.int32), np.array([own.size for own in patterns]))

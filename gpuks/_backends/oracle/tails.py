@@ -4,8 +4,6 @@ A state is the number of each group's rows among the first t, and holds the prob
 statistic at every run end, given arrival there. The p-value sums the states at which paths first reach it.
 """
 
-import math
-
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
@@ -37,15 +35,10 @@ def log_hypergeometric(t: np.ndarray | int, k: np.ndarray | int, n1: int, n: int
     return log_choose(t, k) + log_choose(n - t, n1 - k) - log_choose(n, n1)
 
 
-def walk_cost(sizes: np.ndarray, ends: np.ndarray) -> float:
-    n1, n = int(sizes[0]), int(sizes.sum())
-    tied = ends.size < n
-    widest = float((ends * (n - ends)).max()) if tied else n * n / 4
-    deviation = math.sqrt(widest / n * (n1 / n) * (1 - n1 / n)) + 1
-    steps = float(ends.size - 1)
-    if tied and steps:
-        steps = min(float(ends[-2] - ends[0] + 1), steps * 4 * deviation)
-    return steps * deviation
+def tie_summary(ends: np.ndarray) -> tuple[int, int, int, int]:
+    lengths: np.ndarray = np.diff(ends.astype(np.int64), prepend=0)
+    longest = lengths.argmax()
+    return ends.size, lengths[:longest].sum(), lengths[longest + 1 :].sum(), lengths @ lengths - lengths[longest] ** 2
 
 
 def exact_tail(statistic: float, sizes: np.ndarray, ends: np.ndarray) -> float:

@@ -7,7 +7,7 @@ import pytest
 
 from gpuks._backends import interface
 from gpuks._backends.cuda import tails
-from tests.tails.cases import one_test, open_backend, random_run_ends
+from tests.tails.cases import one_test, open_backend, random_run_ends, run_primitive
 
 pytestmark = pytest.mark.parametrize("backend", ["cuda"], indirect=True)
 
@@ -24,10 +24,10 @@ def random_tests(rng, count, n_groups, largest):
 
 
 @pytest.mark.parametrize(("largest", "count"), [(7, 150), (50, 150), (400, 80), (2000, 12)])
-@pytest.mark.parametrize("primitive", ["walk_costs", "exact_tails", "two_group_bounds"])
+@pytest.mark.parametrize("primitive", ["exact_tails", "two_group_bounds"])
 def test_two_groups_agree_with_the_oracle(backend, primitive, largest, count):
     tests = random_tests(np.random.default_rng(largest), count, 2, largest)
-    found, wanted = (getattr(open_backend(name), primitive)(tests) for name in (backend, "numpy"))
+    found, wanted = (run_primitive(open_backend(name), primitive, tests) for name in (backend, "numpy"))
     np.testing.assert_allclose(found, wanted, rtol=1e-13, atol=1e-9)
 
 
@@ -51,7 +51,7 @@ def test_several_groups_agree_with_the_oracle(backend, n_groups, largest, count)
 def test_long_sparse_columns_agree_with_the_cpu(backend, primitive):
     ends = np.arange(2_996_000, 3_000_001, 2)
     tests = interface.Tests.join([one_test(gap, [60_000, 2_940_000], ends) for gap in (2e-4, 7e-4, 2e-3, 2e-2)])
-    found, wanted = (getattr(open_backend(name), primitive)(tests) for name in (backend, "cpu"))
+    found, wanted = (run_primitive(open_backend(name), primitive, tests) for name in (backend, "cpu"))
     np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-9)
 
 

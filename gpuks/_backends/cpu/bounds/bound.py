@@ -9,17 +9,17 @@ from gpuks._backends.bound_constants import (
     FEW_GROUPS_RUNS,
     FEW_ROWS,
     FEW_RUNS,
+    NEGLIGIBLE_LEVEL,
     NEGLIGIBLE_PAIRS,
     SMALLEST_CONDITIONED_LOG,
     Classes,
-    log_factorials,
     with_margin,
 )
 from gpuks._backends.cpu.bounds.chernoff import log_rough_exit
 from gpuks._backends.cpu.bounds.conditioning import list_blocks, log_conditioned, partners
-from gpuks._backends.cpu.bounds.images import log_upper_exit, log_upper_tail
+from gpuks._backends.cpu.bounds.images import ImageTables, log_upper_exit, log_upper_tail
 from gpuks._backends.cpu.native.jit import kernel, subroutine, widen
-from gpuks._backends.cpu.native.vectors import is_set, minimum
+from gpuks._backends.cpu.native.vectors import is_set, maximum, minimum
 from gpuks._backends.cpu.tails.band import middle_run, pair_sizes, smallest_numerator
 from gpuks._backends.cpu.tails.binomial import log_add
 from gpuks._backends.interface import Tests, TiePatterns
@@ -36,27 +36,30 @@ def _stretches(n: int, ties: TiePatterns, test: int) -> tuple[int, int]:
 
 @subroutine
 def _log_pair(
-    sizes: tuple[int, int], gap: float, stretches: tuple[int, int], whole: int, floor: float, table: np.ndarray
+    sizes: tuple[int, int], gap: float, stretches: tuple[int, int], whole: int, floor: float, tables: ImageTables
 ) -> float:
-    """Either group may be ahead, in either stretch. A part that is surely under `floor` gets a rough bound."""
+    """Either group may be ahead, in either stretch. A part that is surely negligible gets a rough bound."""
     c, total = smallest_numerator(gap, sizes[0], sizes[1]), -np.inf
     for side in range(4):
         stretch = stretches[1] if side & 2 else stretches[0]
         ahead, behind = (sizes[1], sizes[0]) if side & 1 else sizes
         if stretch:
-            part = log_rough_exit(ahead, behind, gap, stretch, whole, floor)
+            floor = maximum(floor, total - NEGLIGIBLE_LEVEL)
+            part = log_rough_exit(ahead, behind, gap, stretch, whole, floor) if floor > -np.inf else np.inf
             if part > floor:
-                part = log_upper_exit(ahead, ahead + behind, c, stretch, whole, table)
+                part = log_upper_exit(ahead, ahead + behind, c, stretch, whole, tables)
             total = log_add(total, part)
     return minimum(total, 0.0)
 
 
 @kernel
-def two_group_sums(tests: Tests, table: np.ndarray, stop: np.ndarray, out: np.ndarray) -> None:
-    run_ends, first, last = tests.ties
+def two_group_sums(tests: Tests, stretches: np.ndarray, tables: ImageTables, stop: np.ndarray, out: np.ndarray) -> None:
+    (run_ends, first, last), table = tests.ties, tables.log_factorials
     for i in range(out.size):
         gap, (n1, n) = tests.statistic[i], pair_sizes(tests, i)
-        out[i] = _log_pair((n1, n - n1), gap, _stretches(n, tests.ties, i), n, -np.inf, table) if gap > 0 else 0.0
+        out[i] = (
+            _log_pair((n1, n - n1), gap, (stretches[i, 0], stretches[i, 1]), n, -np.inf, tables) if gap > 0 else 0.0
+        )
         if gap > 0 and 0 < last[i] - first[i] <= FEW_RUNS:
             c, union = smallest_numerator(gap, n1, n - n1), -np.inf
             for run in range(first[i], last[i] - 1):
@@ -70,7 +73,7 @@ def two_group_sums(tests: Tests, table: np.ndarray, stop: np.ndarray, out: np.nd
 
 @kernel
 def several_group_sums(
-    tests: Tests, classes: Classes, table: np.ndarray, blocks: np.ndarray, stop: np.ndarray, out: np.ndarray
+    tests: Tests, classes: Classes, tables: ImageTables, blocks: np.ndarray, stop: np.ndarray, out: np.ndarray
 ) -> None:
     """Small groups come first, so the sum so far says which pairs are negligible."""
     n = n_groups = 0
@@ -89,30 +92,30 @@ def several_group_sums(
                 so_far = log_add(total, term)
                 if so_far >= 0 or is_set(stop):
                     break
-                pair = _log_pair((size, classes.sizes[other]), gap, stretches, n, so_far - negligible, table)
+                pair = _log_pair((size, classes.sizes[other]), gap, stretches, n, so_far - negligible, tables)
                 term = log_add(term, pair + math.log(classes.counts[own] * partners(classes, own, other)))
             # A sum that was cut short is at least what is left to one.
             term = 0.0 if log_add(total, term) >= 0 else term
             pays = few_runs or (size * rows <= FEW_ROWS * n and term > SMALLEST_CONDITIONED_LOG)
             if pays and total < 0 and term > total - NEGLIGIBLE_PAIRS:
-                term = log_conditioned(classes, own, blocks[:n_blocks], n, gap, (total, term), table)
+                term = log_conditioned(classes, own, blocks[:n_blocks], n, gap, (total, term), tables.log_factorials)
             total = log_add(total, term)
         out[i] = total
 
 
-def two_group_bounds(tests: Tests, stop: np.ndarray) -> np.ndarray:
+def two_group_bounds(tests: Tests, stretches: np.ndarray, stop: np.ndarray) -> np.ndarray:
     rows = tests.rows()
-    table, out = log_factorials(int(rows.max())), np.empty(rows.size)
-    two_group_sums(tests, table, stop, out)
-    return with_margin(out, table[rows])
+    tables, out = ImageTables.for_rows(int(rows.max())), np.empty(rows.size)
+    two_group_sums(tests, stretches, tables, stop, out)
+    return with_margin(out, tables.log_factorials[rows])
 
 
 def several_group_bounds(tests: Tests, stop: np.ndarray) -> np.ndarray:
     rows = tests.rows()
-    table, out = log_factorials(int(rows.max())), np.empty(rows.size)
+    tables, out = ImageTables.for_rows(int(rows.max())), np.empty(rows.size)
     blocks = np.empty((FEW_GROUPS_RUNS + 4, 2), np.int64)
     for part in tests.by_design():
         own = np.empty(part.size)
-        several_group_sums(tests.take(part), Classes.of(tests.sizes(part[0])), table, blocks, stop, own)
+        several_group_sums(tests.take(part), Classes.of(tests.sizes(part[0])), tables, blocks, stop, own)
         out[part] = own
-    return with_margin(out, table[rows])
+    return with_margin(out, tables.log_factorials[rows])

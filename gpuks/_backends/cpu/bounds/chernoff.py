@@ -29,15 +29,15 @@ def _log_chernoff(ahead: int, behind: int, gap: float, u: float) -> float:
 
 @subroutine
 def log_rough_exit(ahead: int, behind: int, gap: float, stretch: int, whole: int, floor: float) -> float:
-    """Bounds what `log_upper_exit` does, or gives up with 0 once that exceeds `floor`."""
+    """Bounds what `log_upper_exit` does, or gives up with infinity once that exceeds `floor`."""
     total = -np.inf
-    # A whole column is two halves. In the one that is read from the other end, the other group is ahead.
-    for half in range(2 if stretch == whole else 1):
+    # A longer stretch counts as both halves of the column. Read from the other end, the other group is ahead.
+    for half in range(2 if stretch > (whole + 1) // 2 else 1):
         first, second = (behind, ahead) if half else (ahead, behind)
         u = minimum(stretch, (whole + 1) // 2) / whole
         for i in range(len(SLICES) - 1):
             end, start = u * SLICES[i], u * SLICES[i + 1]
             total = log_add(total, math.log(2) + _log_chernoff(first, second, gap * (1 - end) / (1 - start), end))
             if not total <= floor:
-                return 0.0
+                return np.inf
     return total

@@ -21,7 +21,7 @@ from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
 from gpuks._atomic import replacing
-from gpuks._threads import compiling
+from gpuks._threads import note_compiling
 
 _IMPORT = re.compile(r"^from (gpuks[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -99,7 +99,7 @@ class KernelCache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         found = super().load_overload(signature, context)
         if found is None:
-            compiling.set()
+            note_compiling()
         return found
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

@@ -4,6 +4,7 @@ A vector is one AVX-512 register; LLVM splits it into two on AVX2 and four on NE
 take a flat index into a contiguous array and check no bounds.
 """
 
+import ctypes
 import math
 import operator
 from typing import Any
@@ -26,7 +27,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An empty array whose vectors do not straddle cache lines."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + VECTOR_BYTES, np.uint8)
-    return raw[-raw.ctypes.data % VECTOR_BYTES :][:size].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % VECTOR_BYTES)
 
 
 class Vector(types.Type):
@@ -187,6 +188,18 @@ def at_least(_: Any, vector: Any, limit: Any) -> Any:
 
 
 @intrinsic
+def within(_: Any, vector: Any, low: Any, high: Any) -> Any:
+    """Bit i of the result is set where low <= lane i < high, for integers."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        own, first, end = (_spread(context, builder, *pair, vector) for pair in zip(args, signature.args, strict=True))
+        lanes = builder.icmp_unsigned("<", builder.sub(own, first), builder.sub(end, first))
+        return builder.zext(builder.bitcast(lanes, ir.IntType(vector.lanes)), _I64)
+
+    return types.int64(vector, low, high), emit
+
+
+@intrinsic
 def where_below(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """Lane by lane, `then if left < right else otherwise`. All but `left` may be scalars."""
 
@@ -298,10 +311,16 @@ def first_lane(_: Any, mask: Any) -> Any:
 
 
 @intrinsic
-def from_bits(_: Any, bits: Any) -> Any:
-    return types.float64(types.int64), lambda context, builder, signature, args: builder.bitcast(
-        args[0], ir.DoubleType()
-    )
+def powers_of_two(_: Any, vector: Any) -> Any:
+    """Of a float64 vector of whole numbers between -1022 and 1023."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        # Through 32 bits, which every processor converts to in one instruction.
+        exponents = builder.sext(builder.fptosi(args[0], ir.VectorType(_I32, DOUBLES)), ir.VectorType(_I64, DOUBLES))
+        biased = builder.add(exponents, ir.Constant(exponents.type, [1023] * DOUBLES))
+        return builder.bitcast(builder.shl(biased, ir.Constant(exponents.type, [52] * DOUBLES)), args[0].type)
+
+    return vector(vector), emit
 
 
 @intrinsic
@@ -324,17 +343,23 @@ def _cell_address(context: Any, builder: Any, kind: Any, array: Any, indices: An
     return cgutils.get_item_pointer(context, builder, kind, context.make_array(kind)(context, builder, array), indices)
 
 
+def _emit_prefetch(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    address = builder.bitcast(_cell_address(context, builder, signature.args[0], args[0], args[1:]), cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [address, _I32(0), _I32(2), _I32(1)])
+
+
 @intrinsic
 def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
     """Ask for array[row, column] to be cached. An address outside the array is harmless."""
+    return types.void(array, types.int64, types.int64), _emit_prefetch
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = builder.bitcast(_cell_address(context, builder, array, args[0], args[1:]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _I32(0), _I32(2), _I32(1)])
 
-    return types.void(array, types.int64, types.int64), emit
+@intrinsic
+def prefetch_item(_: Any, array: Any, index: Any) -> Any:
+    """The same for array[index]."""
+    return types.void(array, types.int64), _emit_prefetch
 
 
 @intrinsic

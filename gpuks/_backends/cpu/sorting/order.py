@@ -20,4 +20,4 @@ class Order(NamedTuple):
     starts: np.ndarray  # (columns + 1,)
     ends: np.ndarray  # (columns,)
     zero_at: np.ndarray  # (columns,) or NO_ZERO_RUN
-    tied: np.ndarray  # (columns,) whether any two listed rows are equal
+    tied: np.ndarray  # (columns,) false only if no two listed rows are equal

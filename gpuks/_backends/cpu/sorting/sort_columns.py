@@ -5,7 +5,7 @@ words, and the few neighbours with equal keys are then put in order by their tru
 only decide how much is left to that step, never the result.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -61,6 +61,16 @@ def transpose(source: np.ndarray, out: np.ndarray) -> None:
         for row in range(SQUARE):
             prefetch(source, top + PREFETCH_ROWS + row, 0)
         top += SQUARE
+
+
+@kernel
+def transpose_narrow(source: np.ndarray, out: np.ndarray) -> None:
+    """The same for a few long columns. Each row is a cache miss, so several are asked for at once."""
+    for row in range(source.shape[0]):
+        prefetch(source, row + 2 * PREFETCH_ROWS, 0)
+        prefetch(source, row + 2 * PREFETCH_ROWS, source.shape[1] - 1)
+        for column in range(source.shape[1]):
+            out[column, row] = source[row, column]
 
 
 @subroutine
@@ -196,7 +206,7 @@ def _argsort_column(column: np.ndarray, entries: np.ndarray) -> tuple[int, bool]
     return n, not differs.all()
 
 
-def _resolve(packed: Keys, entries: np.ndarray, lengths: np.ndarray, tied: np.ndarray) -> None:
+def resolve(packed: Keys, entries: np.ndarray, lengths: np.ndarray, tied: np.ndarray) -> None:
     if resolve_ties(packed, entries, lengths, tied):
         for j in np.flatnonzero(lengths < 0):
             part = slice(packed.starts[j], packed.starts[j + 1])
@@ -213,53 +223,21 @@ def sort_dense(values: np.ndarray) -> Order:
     words = aligned_empty((step, n), np.uint32 if n <= NARROW_WORD_ROWS else np.uint64)
     starts = np.arange(width + 1) * n
     flat_tile, flat_words = tile.ravel(), words.ravel()
-    # One read-only, strided array type means one compilation, whatever the caller's array is like.
-    source = np.lib.stride_tricks.as_strided(values, writeable=False)
+    # Read-only, so that kernels are compiled once whether or not the caller's array is.
+    source = values.view()
+    source.flags.writeable = False
     for left in range(0, width, step):
         part = source[:, left : left + step]
         count = part.shape[1]
         if part.strides[1] == part.itemsize and min(n, count) >= SQUARE:
             transpose(part, tile)
+        elif n > NARROW_WORD_ROWS and abs(part.strides[0]) > VECTOR_BYTES:
+            transpose_narrow(part, tile)
         else:
             tile[:count] = part.T
         keys = Keys(flat_tile, starts[: count + 1], index_bits, flat_words)
         pack_keys(keys)
         words[:count].sort(axis=1)
         done = slice(left, left + count)
-        _resolve(keys, entries[left * n :], lengths[done], tied[done])
+        resolve(keys, entries[left * n :], lengths[done], tied[done])
     return Order(entries, starts, starts[:-1] + lengths, np.full(width, NO_ZERO_RUN), tied)
-
-
-@kernel
-def _place_rows(values: np.ndarray, rows: np.ndarray, n: int, order: Order, positions: np.ndarray) -> None:
-    """Replace positions within a sparse column by rows, and find where the zeros belong."""
-    for j in range(order.ends.size):
-        start, end, negatives = order.starts[j], order.starts[j + 1], 0
-        entries, own_rows, own_values = order.entries[start:end], rows[start:end], values[start:end]
-        own_positions = positions[start:end]
-        for i in range(entries.size):
-            negatives += own_values[i] < 0
-        for i in range(entries.size):
-            position = entries[i] & np.uint32(ROW_MASK)
-            own_positions[i], entries[i] = position, own_rows[position] | (entries[i] & RUN_END)
-        order.zero_at[j] = start + negatives if order.starts[j + 1] - start < n else NO_ZERO_RUN
-
-
-def sort_sparse(matrix: Any) -> tuple[Order, np.ndarray]:
-    """The order of a canonical CSC matrix, and each entry's position among its column's data."""
-    values, starts = matrix.data, matrix.indptr.astype(np.int64)
-    stored = np.diff(starts)
-    index_bits = max(int(stored.max()) - 1, 1).bit_length()
-    words = np.empty(values.size, np.uint64)
-    keys = Keys(values, starts, index_bits, words)
-    pack_keys(keys)
-    long = np.flatnonzero(stored > INSERTION_ROWS)
-    for start, end in zip(starts[long].tolist(), starts[long + 1].tolist(), strict=True):
-        words[start:end].sort()
-    entries = np.empty(values.size, np.uint32)
-    lengths, tied = np.empty(stored.size, np.int64), np.empty(stored.size, np.bool_)
-    _resolve(keys, entries, lengths, tied)
-    order = Order(entries, starts, starts[:-1] + lengths, np.empty(stored.size, np.int64), tied)
-    positions = words.view(np.uint32)[: values.size]
-    _place_rows(values, matrix.indices.astype(np.int32, copy=False), matrix.shape[0], order, positions)
-    return order, positions

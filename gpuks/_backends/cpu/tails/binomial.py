@@ -7,7 +7,6 @@ import numpy as np
 from gpuks._backends.cpu.native.jit import subroutine
 from gpuks._backends.cpu.native.vectors import (
     DOUBLES,
-    from_bits,
     lane_numbers,
     load,
     maximum,
@@ -30,17 +29,6 @@ Window = tuple[int, int, int]
 def log_add(a: float, b: float) -> float:
     larger, smaller = (a, b) if a > b else (b, a)
     return larger + math.log(1 + math.exp(smaller - larger)) if smaller > larger - 37 else larger
-
-
-@subroutine
-def exp_above(x: float) -> float:
-    """exp(x) or up to 4e-11 more, for |x| < 700. Unlike a call, it leaves the caller's vectors in their registers."""
-    twos = np.floor(x * (1 / math.log(2)) + 0.5)
-    r = x - twos * math.log(2)
-    square = r * r
-    low = (1 + 2e-11 + r) + square * (1 / 2 + r * (1 / 6))
-    high = (1 / 24 + r * (1 / 120)) + square * ((1 / 720 + r * (1 / 5040)) + square * (1 / 40320 + r * (1 / 362880)))
-    return (low + square * square * high) * from_bits((int(twos) + 1023) << 52)
 
 
 @subroutine

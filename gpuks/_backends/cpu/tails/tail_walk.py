@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuks._backends.bound_constants import log_factorials
-from gpuks._backends.cpu.native.jit import subroutine, widen
+from gpuks._backends.cpu.native.jit import kernel, subroutine, widen
 from gpuks._backends.cpu.native.vectors import (
     DOUBLES,
     aligned_empty,
@@ -23,6 +23,7 @@ from gpuks._backends.cpu.native.vectors import (
     minimum,
     store,
 )
+from gpuks._backends.cpu.tails.band import list_gates, pair_sizes, smallest_numerator
 from gpuks._backends.cpu.tails.binomial import (
     PAD,
     TABLE_ROWS,
@@ -30,14 +31,19 @@ from gpuks._backends.cpu.tails.binomial import (
     binomial_row,
     convolve,
     hypergeometric_ratio,
+    log_add,
     log_hypergeometric,
     share,
 )
+from gpuks._backends.interface import Tests
 
 # A cell this much less likely than the likeliest exit cannot move the sum.
 LOG_NEGLIGIBLE = -31.0
 # Runs up to this long are cheaper row by row than as one convolution.
 STEPPED_RUN = 24
+# Leaving upwards and leaving downwards are negatively correlated (the FKG inequality), so below this
+# p-value the sum of the two sides is too large by a share of under 1e-11.
+LOG_ONE_SIDED = math.log(2e-11)
 
 
 class TailScratch(NamedTuple):
@@ -46,12 +52,6 @@ class TailScratch(NamedTuple):
     table: np.ndarray  # log-factorials
     cells: np.ndarray  # six parts of `span`: two sets of cells, and a jump's operands
     span: int
-
-    @staticmethod
-    def for_gates(gates: np.ndarray, n: int) -> "TailScratch":
-        span = (min(n, int(32 * math.sqrt(n)) + 512) // PAD + 8) * PAD
-        cells = aligned_empty((6 * span,), np.float64)
-        return TailScratch(gates, np.empty((2, gates.shape[1])), log_factorials(TABLE_ROWS), cells, span)
 
 
 @subroutine
@@ -201,3 +201,51 @@ def log_exit_probability(
         if (two_sided and low > high) or is_set(stop):
             break
     return peak + math.log(total)
+
+
+@subroutine
+def _log_likeliest_cell(n1: int, n: int, n_gates: int, scratch: TailScratch) -> float:
+    """Among a few just outside the band. Any one of them is a lower bound on the p-value."""
+    gates, likeliest = scratch.gates, -np.inf
+    for gate in range(n_gates - 1, -1, -(n_gates // 16 + 1)):
+        for k in (gates[1, gate] - 1, gates[2, gate] + 1):
+            likeliest = maximum(likeliest, log_hypergeometric(widen(gates[0, gate]), k, n1, n, scratch.table))
+    return likeliest
+
+
+@subroutine
+def _count_the_other_group(gates: np.ndarray, n_gates: int) -> None:
+    """Its upper edge is the first group's lower edge."""
+    for gate in range(n_gates):
+        t, low = gates[0, gate], gates[1, gate]
+        gates[1, gate], gates[2, gate] = t - gates[2, gate], t - low
+
+
+@kernel
+def tail_log_pvalues(tests: Tests, scratch: TailScratch, stop: np.ndarray, out: np.ndarray) -> None:
+    for i in range(out.size):
+        size, n = pair_sizes(tests, i)
+        c = smallest_numerator(tests.statistic[i], size, n - size)
+        n_gates, out[i] = list_gates(size, n, c, tests.ties, i, False, scratch.gates), 0.0
+        if _log_likeliest_cell(size, n, n_gates, scratch) <= LOG_ONE_SIDED - 3:
+            # Without ties, the lower edge is the upper one read backwards, and equally likely.
+            upwards = downwards = log_exit_probability(size, n, n_gates, False, scratch, stop)
+            if tests.ties.first[i] < tests.ties.last[i]:
+                _count_the_other_group(scratch.gates, n_gates)
+                size = n - size
+                downwards = log_exit_probability(size, n, n_gates, False, scratch, stop)
+            out[i] = log_add(upwards, downwards)
+        if out[i] > LOG_ONE_SIDED:
+            out[i] = minimum(log_exit_probability(size, n, n_gates, True, scratch, stop), 0.0)
+        if is_set(stop):
+            return
+
+
+def small_tails(tests: Tests, stop: np.ndarray) -> np.ndarray:
+    """Right for any p-value, and the slowest of the walks."""
+    rows, runs, out = tests.rows(), tests.ties.last - tests.ties.first, np.empty(tests.statistic.size)
+    n, most_gates = int(rows.max()), int(np.where(runs, runs, rows).max()) + 1
+    span = (min(n, int(32 * math.sqrt(n)) + 512) // PAD + 8) * PAD
+    by_gate, cells = (np.empty((3, most_gates), np.int32), np.empty((2, most_gates))), aligned_empty((6 * span,), float)
+    tail_log_pvalues(tests, TailScratch(*by_gate, log_factorials(TABLE_ROWS), cells, span), stop, out)
+    return out
