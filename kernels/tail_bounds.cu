@@ -125,7 +125,7 @@ several_group_bounds(const Test* __restrict__ tests, int n_tests, const int* __r
 #pragma unroll 1
         for (const Class* own = group.own; own < group.last; ++own) n_groups += own->count;
         const bool few_runs = ties.runs && ties.runs <= (n_groups <= FEW_GROUPS ? FEW_GROUPS_RUNS : FEW_RUNS);
-        const double negligible = log(n_groups * (n_groups - 1)) + NEGLIGIBLE_PAIRS;
+        const double negligible = log(max(SHARE_OF_PAIRS * n_groups * (n_groups - 1), FEWEST_PAIRS));
 #pragma unroll 1
         for (; group.own < group.last && total < 0; ++group.own) {
             double term = -infinity(), so_far = total;
@@ -137,7 +137,7 @@ several_group_bounds(const Test* __restrict__ tests, int n_tests, const int* __r
             }
             if (so_far >= 0) term = 0;
             const bool is_small = i64(group.own->size) * rows <= i64(FEW_ROWS) * test.rows && term > SMALLEST_CONDITIONED_LOG;
-            if ((few_runs || is_small) && term > total - NEGLIGIBLE_PAIRS)
+            if ((few_runs || is_small) && term > total - NEGLIGIBLE_GROUP)
                 term = group.log_all_blocks(ties, few_runs ? 1 : int(ceil_divide(rows, FEW_RUNS)), total, term);
             total = log_add(total, term);
         }

@@ -39,11 +39,15 @@ STRIDES_PER_DEVIATION = 12
 SLICES = (1.0, 0.88, 0.7, 0.42, 0.0)
 LARGEST_TILT = 25.0
 # Terms this far below the sum, in logs, get a rough bound: a level of a ladder or a side of a pair, the first rows,
-# all pairs together, a stride.
+# and a stride.
 NEGLIGIBLE_LEVEL = 4.0
 NEGLIGIBLE_EARLY = 2.5
-NEGLIGIBLE_PAIRS = 1.0
 NEGLIGIBLE_STRIDE = 8.0
+# A pair is negligible under the sum over this share of the ordered pairs, or over so many if that is more. Few lie
+# near that floor.
+SHARE_OF_PAIRS, FEWEST_PAIRS = 0.4, 20
+# A group is conditioned on only if its pairs come within this of the sum, in logs.
+NEGLIGIBLE_GROUP = 1.5
 # More than the rounding of a difference of ECDF values, so that a count on the edge is taken as outside.
 EDGE_TOLERANCE = 2.0**-48
 _TABLE_STEP = 32_768

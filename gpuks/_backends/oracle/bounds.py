@@ -179,7 +179,7 @@ def _blocks(ends: np.ndarray, few_runs: bool) -> list[tuple[int, ...]]:
 
 def several_group_bound(gap: float, sizes: np.ndarray, ends: np.ndarray) -> float:
     n, counts = int(sizes.sum()), Counter(sizes.tolist())
-    negligible = math.log(sizes.size * (sizes.size - 1)) + chosen.NEGLIGIBLE_PAIRS
+    negligible = math.log(max(chosen.SHARE_OF_PAIRS * sizes.size * (sizes.size - 1), chosen.FEWEST_PAIRS))
     total, few_runs = -np.inf if gap > 0 else 0.0, _has_few_runs(ends, sizes.size)
     for size, count in counts.items():
         partners = {own: counts[own] if own > size else (count - 1) / 2 for own in counts if own >= size + (count == 1)}
@@ -191,7 +191,7 @@ def several_group_bound(gap: float, sizes: np.ndarray, ends: np.ndarray) -> floa
                 )
         term = 0.0 if np.logaddexp(total, term) >= 0 else term
         is_small = size * sum(_stretches(ends)) <= chosen.FEW_ROWS * n and term > chosen.SMALLEST_CONDITIONED_LOG
-        if (few_runs or is_small) and total < 0 and term > total - chosen.NEGLIGIBLE_PAIRS:
+        if (few_runs or is_small) and total < 0 and term > total - chosen.NEGLIGIBLE_GROUP:
             floor, drop, blocks = max(total, term) - chosen.NEGLIGIBLE_STRIDE, 0, _blocks(ends, few_runs)
             while True:
                 each = [_gets_ahead(size, partners, block, n, gap, floor - math.log(count)) for block in blocks]

@@ -9,8 +9,10 @@ from gpuks._backends.bound_constants import (
     FEW_GROUPS_RUNS,
     FEW_ROWS,
     FEW_RUNS,
+    FEWEST_PAIRS,
+    NEGLIGIBLE_GROUP,
     NEGLIGIBLE_LEVEL,
-    NEGLIGIBLE_PAIRS,
+    SHARE_OF_PAIRS,
     SMALLEST_CONDITIONED_LOG,
     Classes,
     with_margin,
@@ -79,7 +81,7 @@ def several_group_sums(
     n = n_groups = 0
     for own in range(classes.sizes.size):
         n, n_groups = n + classes.sizes[own] * classes.counts[own], n_groups + classes.counts[own]
-    negligible = math.log(n_groups * (n_groups - 1)) + NEGLIGIBLE_PAIRS
+    negligible = math.log(maximum(SHARE_OF_PAIRS * n_groups * (n_groups - 1), FEWEST_PAIRS))
     most_runs = FEW_GROUPS_RUNS if n_groups <= FEW_GROUPS else FEW_RUNS
     for i in range(out.size):
         gap, stretches = tests.statistic[i], _stretches(n, tests.ties, i)
@@ -97,7 +99,7 @@ def several_group_sums(
             # A sum that was cut short is at least what is left to one.
             term = 0.0 if log_add(total, term) >= 0 else term
             pays = few_runs or (size * rows <= FEW_ROWS * n and term > SMALLEST_CONDITIONED_LOG)
-            if pays and total < 0 and term > total - NEGLIGIBLE_PAIRS:
+            if pays and total < 0 and term > total - NEGLIGIBLE_GROUP:
                 term = log_conditioned(classes, own, blocks[:n_blocks], n, gap, (total, term), tables.log_factorials)
             total = log_add(total, term)
         out[i] = total

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuks._backends.cpu.native.jit import kernel, subroutine, widen
+from gpuks._backends.cpu.native.jit import inlined, kernel, subroutine, widen
 from gpuks._backends.cpu.native.vectors import (
     DOUBLES,
     aligned_empty,
@@ -39,8 +39,13 @@ DOUBT = 2
 # Rows are drawn so many at a time, for a tile of so many groups whose counts stay in registers.
 CHUNK_ROWS = 32
 TILE = 4
+# From so many rows on, a chunk is first only counted, and its gaps are found only if a test could reach one.
+LONG_PATH = 2048
 # A test checks after this many run ends whether every lane that can reach its statistic has.
 RUNS_PER_CHECK = 16
+
+# What is left of the groups before each of a tile's, and after its last.
+Tile = tuple[Any, Any, Any, Any, Any]
 
 
 class Urn(NamedTuple):
@@ -59,12 +64,13 @@ class Urn(NamedTuple):
 
 
 class PathGaps(NamedTuple):
-    """Of a word of paths. All but the last are uint16."""
+    """Of a word of paths. All but the last two are uint16."""
 
     gaps: np.ndarray  # (rows, lanes)
     rising: np.ndarray  # (chunks + 1, lanes): the largest gap before each chunk
     falling: np.ndarray  # and from it on
     stretches: np.ndarray  # (tests, 2): the lines of those two that cover a test's run ends
+    least: np.ndarray  # (2, chunks + 1): in the first line, the least gap in each chunk that matters to any test
 
 
 def make_urn(tests: Tests) -> tuple[Urn, PathGaps]:
@@ -86,7 +92,9 @@ def make_urn(tests: Tests) -> tuple[Urn, PathGaps]:
         np.zeros(LANES, np.uint16),
         extremes,
     )
-    return urn, PathGaps(gaps, rising, falling, np.empty((tests.statistic.size, 2), np.int64))
+    return urn, PathGaps(
+        gaps, rising, falling, np.empty((tests.statistic.size, 2), np.int64), np.zeros((2, chunks), np.int64)
+    )
 
 
 @subroutine
@@ -116,30 +124,66 @@ def _take(total: Any, ball: Any) -> Any:
     return where_below(ball, total, total - 1, total)
 
 
+@inlined
+def _load_tile(urn: Urn, tile: int, chunk: int) -> Tile:
+    totals, at = urn.totals, (chunk * urn.totals.shape[1] + tile) * (TILE + 1) * LANES
+    a, b, c = load(totals, at), load(totals, at + LANES), load(totals, at + 2 * LANES)
+    return a, b, c, load(totals, at + 3 * LANES), load(totals, at + 4 * LANES)
+
+
+@inlined
+def _store_tile(urn: Urn, tile: int, chunk: int, left: Tile) -> None:
+    for group in range(TILE + 1):
+        store(urn.totals, ((chunk * urn.totals.shape[1] + tile) * (TILE + 1) + group) * LANES, left[group])
+
+
+@inlined
+def _take_ball(left: Tile, ball: Any) -> Tile:
+    a, b, c, d, e = left
+    return _take(a, ball), _take(b, ball), _take(c, ball), _take(d, ball), _take(e, ball)
+
+
+@inlined
+def _extreme_shares(left: Tile, factors: Any, pads: Any, inverses: np.ndarray) -> tuple[Any, Any]:
+    a, b, c, d, e = left
+    first = high_product((b - a) * factors[0], load(inverses, 0)) + pads[0]
+    second = high_product((c - b) * factors[1], load(inverses, LANES)) + pads[1]
+    third = high_product((d - c) * factors[2], load(inverses, 2 * LANES)) + pads[2]
+    fourth = high_product((e - d) * factors[3], load(inverses, 3 * LANES)) + pads[3]
+    highest = signed_maximum(signed_maximum(first, second), signed_maximum(third, fourth))
+    return highest, minimum(minimum(first, second), minimum(third, fourth))
+
+
+@inlined
+def _scales(urn: Urn, tile: int) -> tuple[Any, Any, np.ndarray]:
+    own = urn.scales[TILE * tile :]
+    factors, pads = (own[0, 0], own[1, 0], own[2, 0], own[3, 0]), (own[0, 1], own[1, 1], own[2, 1], own[3, 1])
+    return factors, pads, urn.inverses[TILE * tile :]
+
+
+@subroutine
+def _count_chunk(urn: Urn, n_tiles: int, chunk: int, n: int) -> Any:
+    """No gap within it exceeds the highest share left before it less the lowest after it, which is returned."""
+    top, bottom = splat(urn.totals, 0), splat(urn.totals, UNITS)
+    for tile in range(n_tiles):
+        left, (factors, pads, inverses) = _load_tile(urn, tile, chunk), _scales(urn, tile)
+        top = maximum(top, _extreme_shares(left, factors, pads, inverses)[0])
+        for row in range(minimum(CHUNK_ROWS, n - chunk * CHUNK_ROWS)):
+            left = _take_ball(left, load(urn.balls, (n - chunk * CHUNK_ROWS - row) * LANES))
+        bottom = minimum(bottom, _extreme_shares(left, factors, pads, inverses)[1])
+        _store_tile(urn, tile, chunk + 1, left)
+    return top - bottom
+
+
 @subroutine
 def _draw_tile(urn: Urn, tile: int, chunk: int, n: int) -> None:
-    totals, own, stride = urn.totals, urn.scales[TILE * tile :], urn.totals.shape[1] * (TILE + 1) * LANES
-    at = chunk * stride + tile * (TILE + 1) * LANES
-    a, b, c = load(totals, at), load(totals, at + LANES), load(totals, at + 2 * LANES)
-    d, e = load(totals, at + 3 * LANES), load(totals, at + 4 * LANES)
-    factors = own[0, 0], own[1, 0], own[2, 0], own[3, 0]
-    pads, inverses = (own[0, 1], own[1, 1], own[2, 1], own[3, 1]), urn.inverses[TILE * tile :]
+    left, (factors, pads, inverses) = _load_tile(urn, tile, chunk), _scales(urn, tile)
     for row in range(minimum(CHUNK_ROWS, n - chunk * CHUNK_ROWS)):
-        ball, line = load(urn.balls, (n - chunk * CHUNK_ROWS - row) * LANES), 2 * row * LANES
-        a, b, c, d, e = _take(a, ball), _take(b, ball), _take(c, ball), _take(d, ball), _take(e, ball)
-        first = high_product((b - a) * factors[0], load(inverses, 0)) + pads[0]
-        second = high_product((c - b) * factors[1], load(inverses, LANES)) + pads[1]
-        third = high_product((d - c) * factors[2], load(inverses, 2 * LANES)) + pads[2]
-        fourth = high_product((e - d) * factors[3], load(inverses, 3 * LANES)) + pads[3]
-        highest = signed_maximum(signed_maximum(first, second), signed_maximum(third, fourth))
-        lowest = minimum(minimum(first, second), minimum(third, fourth))
+        left, line = _take_ball(left, load(urn.balls, (n - chunk * CHUNK_ROWS - row) * LANES)), 2 * row * LANES
+        highest, lowest = _extreme_shares(left, factors, pads, inverses)
         store(urn.extremes, line, maximum(highest, load(urn.extremes, line)))
         store(urn.extremes, line + LANES, minimum(lowest, load(urn.extremes, line + LANES)))
-    store(totals, at + stride, a)
-    store(totals, at + stride + LANES, b)
-    store(totals, at + stride + 2 * LANES, c)
-    store(totals, at + stride + 3 * LANES, d)
-    store(totals, at + stride + 4 * LANES, e)
+    _store_tile(urn, tile, chunk + 1, left)
 
 
 @subroutine
@@ -151,15 +195,19 @@ def _draw_gaps(design: np.ndarray, urn: Urn, out: PathGaps) -> int:
     n_chunks = (n + CHUNK_ROWS - 1) // CHUNK_ROWS
     store(out.rising, 0, zero)
     for chunk in range(n_chunks):
-        for tile in range(n_tiles):
-            _draw_tile(urn, tile, chunk, n)
-        own = zero
-        for row in range(minimum(CHUNK_ROWS, n - chunk * CHUNK_ROWS)):
-            gap = load(urn.extremes, 2 * row * LANES) - load(urn.extremes, (2 * row + 1) * LANES)
-            store(urn.extremes, 2 * row * LANES, zero)
-            store(urn.extremes, (2 * row + 1) * LANES, zero + UNITS)
-            store(out.gaps, (chunk * CHUNK_ROWS + row) * LANES, gap)
-            own = maximum(own, gap)
+        own, least, n_rows = zero, out.least[0, chunk], minimum(CHUNK_ROWS, n - chunk * CHUNK_ROWS)
+        if least and not at_least(_count_chunk(urn, n_tiles, chunk, n), least):
+            for row in range(n_rows):
+                store(out.gaps, (chunk * CHUNK_ROWS + row) * LANES, zero)
+        else:
+            for tile in range(n_tiles):
+                _draw_tile(urn, tile, chunk, n)
+            for row in range(n_rows):
+                gap = load(urn.extremes, 2 * row * LANES) - load(urn.extremes, (2 * row + 1) * LANES)
+                store(urn.extremes, 2 * row * LANES, zero)
+                store(urn.extremes, (2 * row + 1) * LANES, zero + UNITS)
+                store(out.gaps, (chunk * CHUNK_ROWS + row) * LANES, gap)
+                own = maximum(own, gap)
         widest = maximum(widest, own)
         store(out.rising, (chunk + 1) * LANES, widest)
         store(out.falling, chunk * LANES, own)
@@ -224,6 +272,28 @@ def _read_gaps(tests: Tests, test: int, urn: Urn, n: int, path: PathGaps) -> int
     return reached
 
 
+@subroutine
+def _find_least_gaps(statistic: np.ndarray, path: PathGaps) -> None:
+    """A test reads the chunks before one of its stretches, and those from the other on."""
+    before, after = path.least[0], path.least[1]
+    for chunk in range(before.size):
+        before[chunk] = after[chunk] = UNITS
+    for test in range(statistic.size):
+        low, first, last = (
+            maximum(int(statistic[test] * UNITS) - DOUBT, 0),
+            path.stretches[test, 0],
+            path.stretches[test, 1],
+        )
+        after[last] = minimum(after[last], low)
+        if first:
+            before[first - 1] = minimum(before[first - 1], low)
+    for chunk in range(1, before.size):
+        back = before.size - 1 - chunk
+        before[back], after[chunk] = minimum(before[back], before[back + 1]), minimum(after[chunk], after[chunk - 1])
+    for chunk in range(before.size):
+        before[chunk] = minimum(before[chunk], after[chunk])
+
+
 @kernel
 def urn_exceedances(
     tests: Tests, seed: np.uint64, first: int, urn: Urn, path: PathGaps, stop: np.ndarray, out: np.ndarray
@@ -235,6 +305,8 @@ def urn_exceedances(
             before, after = middle_run(widen(tests.ties.run_ends[tests.ties.last[test] - 1]), tests.ties, test)
         path.stretches[test, 0] = (before + CHUNK_ROWS - 1) // CHUNK_ROWS
         path.stretches[test, 1] = maximum(after - 1, 0) // CHUNK_ROWS
+    if path.gaps.shape[0] >= LONG_PATH:
+        _find_least_gaps(tests.statistic, path)
     n = 0
     for word in range(out.shape[0]):
         for lane in range(LANES):
