@@ -4,7 +4,7 @@ import argparse
 import os
 import warnings
 
-from bench import designs, groups, levels, looseness, memory, speed, startup, targets
+from bench import designs, groups, levels, looseness, memory, precision, speed, startup, targets
 from bench.report import LONG_CALL, describe_machine, replace_section
 
 SECTIONS = {
@@ -17,16 +17,19 @@ SECTIONS = {
     "strata": ("Strata", designs.strata),
     "continuous": ("A continuous target", targets.continuous),
     "long": ("Long columns", speed.long_columns),
+    "short": ("One short column", speed.one_short_column),
     "awkward": ("Awkward inputs", speed.awkward_inputs),
     "threads": ("Threads and the bootstrap", speed.threads_and_bootstrap),
     "memory": ("Memory and streaming", memory.working_memory),
+    "budget": ("A small budget", speed.small_budget),
     "startup": ("Starting up", startup.starting),
+    "auto": ("Auto against exact p-values", precision.against_exact),
     "bound": ("Looseness of the bound", looseness.looseness),
     "levels": ("The level at the default seed", levels.level_sweep),
     "design-levels": ("Levels under designs", levels.design_levels),
     "design-bounds": ("Looseness under strata and for a continuous target", looseness.beyond_groups),
 }
-UNTIMED = {"bound", "levels", "design-levels", "design-bounds"}
+UNTIMED = {"auto", "bound", "levels", "design-levels", "design-bounds"}
 
 
 def main():

@@ -50,6 +50,8 @@ def check_test(result, X, labels, **options):
         if result.method[j] == "exact" and labels.size > WALKED_ROWS:
             bound = run([j], "numpy", method="bound")[0]
             _check_long_walk(result.log10_pvalue[j], result.statistic[j], result.group_sizes, bound)
+        elif result.method[j] == "asymptotic":
+            np.testing.assert_allclose(result.pvalue[j], 10 ** run([j], "cpu", method="exact")[0], rtol=0.2)
         else:
             _assert_close(result.log10_pvalue[j], run([j], "numpy", method=str(result.method[j]))[0])
     if (permuted := columns[methods == "permutation"]).size:

@@ -77,7 +77,7 @@ def cpu_kernels():
     from gpuks._backends.cpu.replicates import replicate_statistics, successive_maxima
     from gpuks._backends.cpu.sorting import sort_columns
     from gpuks._backends.cpu.statistics import contrast_statistics, fused_statistic, statistic
-    from gpuks._backends.cpu.tails import bulk_walk, lane_walk, lattice, row_walk, two_groups
+    from gpuks._backends.cpu.tails import bulk_walk, lane_walk, lattice, row_walk, tail_walk
 
     rng, index = np.random.default_rng(0), np.arange(4000)
     X = rng.normal(size=(4000, 16)) + np.outer(index % 2, np.arange(16) == 0)
@@ -98,7 +98,7 @@ def cpu_kernels():
         statistic.several_group_statistic, contrast_statistics.contrast_statistics, urn_paths.urn_exceedances,
         halved_paths.halved_exceedances, replicate_statistics.two_group_replicates,
         replicate_statistics.pairwise_replicates, successive_maxima.several_group_maxima, row_walk.row_pvalues,
-        lane_walk.lane_pvalues, bulk_walk.wide_pvalues, two_groups.tail_log_pvalues, lattice._walk_all,
+        lane_walk.lane_pvalues, bulk_walk.wide_pvalues, tail_walk.tail_log_pvalues, lattice._walk_all,
         bound.several_group_sums, draw_labels.draw_labels, arranged_gaps.scan_walks, segment_gaps.scan_segments,
         fused_statistic.scan_slicings, fused_exceedances.fused_sums,
     ]:  # fmt: skip

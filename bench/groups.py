@@ -52,7 +52,7 @@ def _illico_is():
 
 
 def several_groups(repeats):
-    rows, chosen = [], [workloads.cells, workloads.atlas, workloads.proteins, workloads.cytometry]
+    rows, chosen = [], [workloads.cells, workloads.atlas, workloads.bulk, workloads.proteins, workloads.cytometry]
     for workload in chosen:
         (X, labels), options = _made(workload), {"nan_policy": "omit"} if workload is workloads.proteins else {}
         gpuks.screen(few_columns(X), labels, backend="cpu", n_permutations=999, **options)
@@ -96,7 +96,7 @@ def _stored_line(adata):
 
 
 def markers(repeats):
-    rows, chosen = [], [workloads.cells, workloads.atlas, workloads.subtypes, workloads.perturbations]
+    rows, chosen = [], workloads.MARKERS
     for workload in chosen:
         (X, labels), reference = _made(workload), 0 if workload is workloads.perturbations else None
         adata, few = annotated(X, labels), annotated(few_columns(X), labels)
@@ -104,7 +104,10 @@ def markers(repeats):
         gpuks.rank_genes_groups(few, "group", **options)
         own = median_time(repeats, gpuks.rank_genes_groups, adata, "group", **options)[0]
         checks.check_markers(_stored_line(adata), X, labels, reference)
-        rows.append(_row(workload, own, "illico", _illico(workload, reference, repeats)))
+        rows.append(_row(workload, own, "illico", theirs := _illico(workload, reference, repeats)))
+        if workload is workloads.tissue:
+            own = median_time(repeats, gpuks.screen, X, labels, compare="rest", backend="cpu")[0]
+            rows.append(['`tissue`, by `screen(compare="rest")`', *_row(workload, own, "illico", theirs)[1:]])
         if workload is workloads.cells:
             peers.scanpy_wilcoxon(few)
             rows.append(_row(workload, own, "scanpy's Wilcoxon", timed(peers.scanpy_wilcoxon, adata)[0]))

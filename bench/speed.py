@@ -1,6 +1,7 @@
 """Warm calls against their peers, on fresh data each repeat. Each answer is checked before its time counts."""
 
 import numpy as np
+from scipy import stats
 
 import gpuks
 from bench import checks, peers, workloads
@@ -84,11 +85,39 @@ def long_columns(repeats):
         checks.check_test(result, X, labels)
         peer, statistic = peers.scipy_pairs(X, labels, np.arange(X.shape[1]))
         np.testing.assert_allclose(result.statistic, statistic, rtol=0, atol=1e-14, equal_nan=False)
-        assert set(result.method) == {"exact"}
         return time, peer
 
     rows = _against_scipy(workloads.LONG, measure)
-    return f"{rows}\n\nThe first has equal groups. SciPy is timed once, and is asymptotic here."
+    terms = "The first has equal groups. SciPy is timed once, and is asymptotic here."
+    return f"{rows}\n\n{terms}\n\n{describe_workloads([workloads.drift])}"
+
+
+def one_short_column(repeats):
+    rows, column = [], np.random.default_rng(0).normal(size=200)
+    for first in (100, 80):
+        labels, samples = (np.arange(200) >= first).astype(int), np.split(column, [first])
+        np.testing.assert_allclose(gpuks.ks_test(column, labels).pvalue, stats.ks_2samp(*samples).pvalue)
+        times = [
+            [timed(gpuks.ks_test, column, labels)[0], timed(stats.ks_2samp, *samples)[0]] for _ in range(100 * repeats)
+        ]
+        own, theirs = np.median(times, axis=0)
+        rows.append(
+            [f"{first} and {200 - first}", f"{1000 * own:.2f} ms", f"{1000 * theirs:.2f} ms", ratio(theirs / own)]
+        )
+    return table(["Groups", "`ks_test`", "`scipy.stats.ks_2samp`", "Ratio"], rows)
+
+
+def small_budget(repeats):
+    (X, labels), budget = workloads.cells(0, 40_000, 20_000), 32 << 20
+    gpuks.ks_statistic(X[:, :500], labels, backend="cpu")
+    (usual, whole), (tight, in_slabs) = (
+        median_time(repeats, gpuks.ks_statistic, X, labels, backend="cpu", max_memory=own) for own in (None, budget)
+    )
+    np.testing.assert_array_equal(whole, in_slabs)
+    return (
+        f"`ks_statistic` on `cells` at 40,000 x 20,000, as CSR in memory, takes {seconds(usual)}. With `max_memory` at "
+        f"32 MiB it takes {seconds(tight)}, which is {ratio(tight / usual)} that."
+    )
 
 
 def threads_and_bootstrap(repeats):

@@ -107,6 +107,53 @@ def perturbations(seed, n_groups=2000, p=200, spread=0.5):
     return _expression(rng, folds * rates, _shuffled_groups(rng, 10_000, *sizes))
 
 
+def tissue(seed, n=50_000, p=1000):
+    """50,000 x 1,000, CSR with 19% stored, 25 cell types that differ in nearly every gene, as real ones do"""
+    rng = np.random.default_rng(seed)
+    rates = rng.lognormal(-2.5, 1.6, p) * rng.lognormal(sigma=0.7, size=(25, p))
+    return _expression(rng, rates, _labels_by_weight(rng, rng.lognormal(size=25), n))
+
+
+def lineages(seed, n=40_000, p=800):
+    """40,000 x 800 deeply sequenced cells, CSR with 40% stored, in four lineages of eight closely related types"""
+    rng = np.random.default_rng(seed)
+    rates = (rng.lognormal(-1, 1.6, p) * rng.lognormal(sigma=0.4, size=(4, p))).repeat(8, axis=0)
+    rates *= rng.lognormal(sigma=0.12, size=rates.shape)
+    return _expression(rng, rates, _labels_by_weight(rng, rng.lognormal(sigma=0.8, size=32), n))
+
+
+def raw_counts(seed, n=30_000, p=600):
+    """30,000 x 600 counts that are not normalised, from rare genes to those with hundreds of values, in 15 groups"""
+    rng = np.random.default_rng(seed)
+    rates = rng.lognormal(-1, 2.2, p) * _folds(rng, (15, p), 0.3, 0.4)
+    labels = _labels_by_weight(rng, rng.lognormal(size=15), n)
+    return sparse.csr_matrix(rng.poisson(rates[labels] * rng.lognormal(sigma=0.3, size=(n, 1))), dtype="f4"), labels
+
+
+def both_signs(seed, n=30_000, p=1500):
+    """30,000 x 1,500, as `cells`, with a share of each column's values made negative"""
+    (X, labels), rng = cells(seed, n, p), np.random.default_rng([seed, 1])
+    X.data[rng.random(X.nnz) < rng.random(p)[X.indices]] *= -1
+    return X, labels
+
+
+def bulk(seed, p=20_000):
+    """78 x 20,000 counts of a bulk study, in four groups of about 20 samples"""
+    rng = np.random.default_rng(seed)
+    labels, rates = _shuffled_groups(rng, 22, 20, 19, 17), rng.lognormal(3, 2, p) * _folds(rng, (4, p), 0.1, 0.5)
+    return rng.poisson(rates[labels] * rng.gamma(8, 1 / 8, (labels.size, p))).astype(np.float32), labels
+
+
+def drift(seed):
+    """400,000 old rows against 100,000 new ones, in 40 columns of amounts, counts, flags and ages"""
+    rng, labels = np.random.default_rng(seed), np.repeat([0, 1], [400_000, 100_000])
+    amounts, shape = rng.lognormal(np.repeat([0, 3], 10), size=(labels.size, 20)), (labels.size, 5)
+    amounts[:, 10:] = amounts[:, 10:].round(2)
+    amounts[labels == 1, ::3] *= 1.02
+    others = rng.poisson(20, (labels.size, 10)), rng.integers(2, size=shape), rng.integers(18, 90, shape)
+    return np.hstack([amounts, *others]), labels
+
+
 def cohort(seed, p=2000, change="mean"):
     """about 100,000 x 2,000, CSR, from 40 donors who differ in every gene; in half, a twentieth of the genes doubles
 
@@ -174,4 +221,7 @@ AWKWARD = {
 LONG = {
     "1,000,000 x 20": AWKWARD["1,000,000 x 20"],
     "1,000,000 x 20, groups of 631,579 and 368,421": lambda seed: shifted(seed, (631_579, 368_421), 20),
+    "`drift`": drift,
 }
+
+MARKERS = [cells, atlas, subtypes, tissue, lineages, perturbations]

@@ -37,7 +37,7 @@ class KSResult(Result):
     pvalue, log10_pvalue : ndarray of shape (p,)
         `log10_pvalue` stays finite where `pvalue` underflows.
     method : ndarray of shape (p,)
-        "exact", "permutation" or "bound"; "none" where there is no p-value.
+        "exact", "permutation", "bound" or, only for a p-value over 0.1, "asymptotic"; "none" where there is none.
     pair : ndarray of shape (p, 2)
         The labels with the lowest and the highest ECDF at `location`; the first has the higher values there.
         Under compare="rest", one of them is "rest".
@@ -191,12 +191,14 @@ def ks_test(
         each group against all other rows, and reports the smallest p-value times the number of groups, with that
         comparison's statistic, pair and location. It keeps its power beside small groups.
     method : {"auto", "exact", "permutation", "bound"}
-        "auto" is exact for two groups and for a few small ones. Otherwise it permutes, and reports a proven
-        upper bound where that is at most 50 / (n_permutations + 1). With strata or subjects it is exact if the
-        labels have at most `n_permutations` arrangements, and otherwise permutes; below 1 / (n_permutations + 1) it
-        gives a bound, unless a subject has several rows in a group.
+        Under "auto", a p-value of 0.1 or less is exact, from permutations, or a proven upper bound. It is exact for two
+        groups of up to 100,000 rows in all, and for a few small groups. Longer columns of two groups are treated as in
+        `markers`. More groups are permuted, and get the bound where that is at most 50 / (n_permutations + 1). With
+        strata or subjects it is exact if the labels have at most `n_permutations` arrangements, and otherwise permutes;
+        below 1 / (n_permutations + 1) it gives a bound, unless a subject has several rows in a group.
     n_permutations : int
-        The most permutations for a column. It stops sooner once 400 have reached its statistic.
+        The most permutations for a column. It stops once 400 have reached its statistic, and sooner if its p-value is
+        over 0.1.
     random_state : int, numpy.random.Generator or None
         None draws a fresh seed.
 

@@ -303,9 +303,9 @@ def markers(
         Test only these. Their results are the same as when all are tested.
     correction : {"bh", "by", "holm", "bonferroni", "none"}
     method : {"auto", "exact", "permutation", "bound"}
-        "auto" is exact wherever that is cheap, which includes any column of up to 24,000 rows, and
-        gives a tie-aware upper bound elsewhere. With strata or subjects it is as in `ks_test`, and so are all other
-        parameters.
+        "auto" is exact in columns of up to 10,000 rows. In longer ones a test is exact where that is cheap, and
+        otherwise gets a proven upper bound or, if its p-value is over 0.1, an "asymptotic" value. With strata or
+        subjects it is as in `ks_test`, and so are all other parameters.
 
     Returns
     -------

@@ -14,14 +14,17 @@ import pytest
 
 import gpuks
 
-# One small kernel, whose subroutine `widest_variance` is in another file.
-WALK_COST = """
+# One small kernel, whose subroutine `split_mix` is in another file.
+FINGERPRINT = """
 import numpy as np
-from gpuks._backends.cpu.tails.two_groups import walk_costs
-from gpuks._backends.interface import Tests, TiePatterns
+from gpuks._backends.cpu.sorting.tie_summaries import tie_fingerprints
+from gpuks._backends.interface import TiePatterns
 from gpuks._threads import compiling
-print(walk_costs(Tests(np.ones(1), np.array([[8, 8]]), np.zeros(1, int), TiePatterns.untied(1)))[0], compiling.is_set())
+tie_fingerprints(TiePatterns.from_counts(np.zeros(1, np.int32), np.ones(1, int)), out := np.empty(1, np.uint64))
+print(hex(out[0]), compiling.is_set())
 """
+# The first two outputs of SplitMix64 from a state of zero.
+FIRST, SECOND = "0xe220a8397b1dcdaf", "0x6e789e6aa1b965f4"
 FIRST_CALL = "import numpy, gpuks; gpuks.ks_test(numpy.eye(600), numpy.arange(600) % 5, n_jobs=2)"
 
 
@@ -32,7 +35,7 @@ def installed(tmp_path):
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
 
     def run(before=""):
-        command = [sys.executable, "-B", "-c", before + WALK_COST]
+        command = [sys.executable, "-B", "-c", before + FINGERPRINT]
         done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
         assert (done.returncode, done.stderr) == (0, "")
         return done.stdout.split()
@@ -41,22 +44,22 @@ def installed(tmp_path):
 
 
 def test_an_upgrade_of_a_subroutine_or_a_damaged_file_is_compiled_again_once(installed, tmp_path):
-    assert [installed(), installed()] == [["30.0", "True"], ["30.0", "False"]]
+    assert [installed(), installed()] == [[FIRST, "True"], [FIRST, "False"]]
 
-    band = tmp_path / "gpuks/_backends/cpu/tails/band.py"
-    times = band.stat()
-    band.write_text(band.read_text().replace("widest = n * n / 4", "widest = n * n / 1"))
-    os.utime(band, ns=(times.st_atime_ns, times.st_mtime_ns))
-    assert [installed(), installed()] == [["45.0", "True"], ["45.0", "False"]]
+    source = tmp_path / "gpuks/_backends/cpu/resampling.py"
+    times = source.stat()
+    source.write_text(source.read_text().replace("state + np.uint64(counter + 1)", "state + np.uint64(counter + 2)"))
+    os.utime(source, ns=(times.st_atime_ns, times.st_mtime_ns))
+    assert [installed(), installed()] == [[SECOND, "True"], [SECOND, "False"]]
 
     (stored,) = tmp_path.rglob("*.kernel")
     stored.write_bytes(stored.read_bytes()[:-100])
-    assert [installed(), installed()] == [["45.0", "True"], ["45.0", "False"]]
+    assert [installed(), installed()] == [[SECOND, "True"], [SECOND, "False"]]
 
 
 def test_a_full_cache_is_no_error(installed, tmp_path):
     full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
-    assert installed(full) == ["30.0", "True"]
+    assert installed(full) == [FIRST, "True"]
     assert list(tmp_path.rglob("*.kernel")) == []
 
 
