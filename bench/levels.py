@@ -8,7 +8,8 @@ from scipy import stats
 
 import gpuks
 from bench.report import table
-from gpuks._design import Design
+from gpuks._calibration.methods import PValues
+from gpuks._engine.comparison import Comparison
 
 LEVEL = 0.05
 DESIGNS, STUDIES, COLUMNS = 100, 200, (20, 500)
@@ -132,6 +133,26 @@ def null_shares(name, studies, columns, n_permutations, subject_spread=0.5):
     return np.array(pvalues), errors
 
 
+def units_alone():
+    """A context in which the rows are not permuted as well."""
+    unbounded = staticmethod(lambda design, columns, *_: PValues.from_logs(np.full(columns.size, -np.inf), 0))
+    return mock.patch.object(Comparison, "_pvalues_by_rows", unbounded)
+
+
+def few_small_donors(studies, columns):
+    """The p-values of 4 donors of about 20 cells against 8 of about 100, whose sizes vary widely."""
+    pvalues = []
+    for seed in range(studies):
+        rng = np.random.default_rng(seed)
+        donors = np.repeat(np.arange(12), np.ceil(rng.lognormal(np.log([20] * 4 + [100] * 8), 0.9)).astype(int))
+        logs = rng.normal(0, 0.3, (12, columns))[donors]
+        X = logs + rng.normal(size=logs.shape)
+        X[:, 1::2] = rng.poisson(np.exp(logs[:, 1::2]) * rng.lognormal(-1, 1, columns // 2))
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            pvalues.append(gpuks.ks_test(X, donors < 4, subjects=donors, n_permutations=999).pvalue)
+    return np.array(pvalues)
+
+
 def design_levels(repeats):
     def row(title, name, subject_spread):
         pvalue, errors = null_shares(name, 400, 30, 1999, subject_spread)
@@ -146,11 +167,12 @@ def design_levels(repeats):
         rows.append(row(name, name, 0.5))
     for name in names[-2:]:
         rows += [row(f"{name}, donors alike", name, 0), row("The same, donors differing", name, 0.5)]
-        with mock.patch.object(Design, "is_lopsided", False):
+        with units_alone():
             rows.append(row("Donors alike, if units alone were permuted", name, 0))
     header = ["Design", "Normal", "Counts", "Rare counts", "All, at 0.005", "maxT keeps any"]
     return (
         f"The share of p-values at or under {LEVEL} in 400 studies of 30 columns of noise, with 1,999 permutations. "
         "Strata, subjects and units each shift the mean, or its logarithm. A share of 5% has a standard error of 0.3%, "
-        f"and in the last column 1.1%.\n\n{table(header, rows)}"
+        f"and in the last column 1.1%.\n\n{table(header, rows)}\n\nWith 4 donors of about 20 cells against 8 of about "
+        f"100, who differ and whose sizes vary widely, the share is {np.mean(few_small_donors(200, 60) <= LEVEL):.1%}."
     )

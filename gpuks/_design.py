@@ -19,14 +19,8 @@ from gpuks._limits import MAX_PERMUTATIONS
 
 # Weights are integers on this scale, so their sums are the same in any order. A gap is under twice the scale.
 SCALE = 2**60
-# Units are lopsided if one group's have this many times the rows of the others', by this many standard errors.
-LOPSIDED = 1.2, 4.0
-# Where each block's groups have equally many units, the harm is in the far tail, which so few arrangements lack.
-FEW_ARRANGEMENTS, LOPSIDED_IF_FEW = 1024, (2.5, 4.0)
-# With so many degrees of freedom, a ratio that is less clear counts too if it is larger.
-MUCH_FREEDOM, LOPSIDED_IF_MANY = 15, (1.6, 2.0)
-# A group is outnumbered if another has this many times its units.
-OUTNUMBERED = 1.5
+# A group's units are few and small if another has this many times its units, and one has that many times their rows.
+OUTNUMBERED, OUTSIZED = 1.5, 1.5
 
 
 class Weights(NamedTuple):
@@ -64,6 +58,23 @@ class Sampling:
     stratum_names: np.ndarray | None = None
     subject_names: np.ndarray | None = None
 
+    def split_subjects(self, groups: Groups) -> np.ndarray:
+        """For each row that takes part, a code of its subject's part. Groups are paired only within a stratum.
+
+        So a subject is split at the edges of strata. Those in which it has the same groups are joined again, since
+        they are no independent evidence.
+        """
+        assert self.subjects is not None
+        subjects, labels = self.subjects[groups.rows].astype(np.int64), groups.codes[groups.rows]
+        if self.stratum_names is None:
+            return subjects
+        pieces, piece_of_row = recoded(subjects * self.stratum_names.size + self.strata[groups.rows])
+        owners, own_labels = np.divmod(recoded(piece_of_row * groups.count + labels)[0], groups.count)
+        parts: dict[tuple[int, bytes], int] = {}
+        each = np.split(own_labels, np.flatnonzero(np.diff(owners)) + 1)
+        keys = zip((pieces // self.stratum_names.size).tolist(), (own.tobytes() for own in each), strict=False)
+        return np.array([parts.setdefault(key, len(parts)) for key in keys], np.int64)[piece_of_row]
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -80,21 +91,24 @@ class Design:
     unit_of_row: np.ndarray  # (rows,) int32; the number of units for a row that weighs nothing
     n_paired: int  # the last so many blocks are subjects
     idle_strata: np.ndarray  # the codes of those that are blocks without evidence
+    n_split: int = 0  # subjects that the strata split
 
     @staticmethod
     def of(groups: Groups, sampling: Sampling) -> "Design":
         rows, present = groups.rows, np.flatnonzero(groups.sizes)
         labels = (np.cumsum(groups.sizes > 0) - 1)[groups.codes[rows]]
         keys, units = sampling.strata[rows].astype(np.int64), np.arange(rows.size)
-        first_subject = int(keys.max(initial=0)) + 1
+        first_subject, n_split = int(keys.max(initial=0)) + 1, 0
         if sampling.subjects is not None:
-            pairs, units = recoded(sampling.subjects[rows].astype(np.int64) * present.size + labels)
-            subjects, labels = np.divmod(pairs, max(present.size, 1))
-            strata = np.empty(pairs.size, np.int64)
-            strata[units] = keys
-            # A contrast may leave unpaired a subject that spans strata. No other unit is then like it.
-            is_block = (np.bincount(subjects)[subjects] > 1) | (np.bincount(units, keys != strata[units]) > 0)
-            keys = np.where(is_block, first_subject + subjects, strata)
+            pairs, units = recoded(sampling.split_subjects(groups) * present.size + labels)
+            parts, labels = np.divmod(pairs, max(present.size, 1))
+            strata, subjects = np.empty((2, pairs.size), np.int64)
+            strata[units], subjects[units] = keys, sampling.subjects[rows]
+            # An unpaired unit is like no other if it spans strata, or if its subject has that group elsewhere too.
+            owners = recoded(subjects * present.size + labels)[1]
+            is_unlike = (np.bincount(units, keys != strata[units]) > 0) | (np.bincount(owners)[owners] > 1)
+            keys = np.where((np.bincount(parts)[parts] > 1) | is_unlike, first_subject + parts, strata)
+            n_split = int(np.count_nonzero(np.bincount(subjects[np.diff(parts, prepend=-1) > 0]) > 1))
         keys, blocks = recoded(keys)
         composition = np.bincount(blocks * present.size + labels, minlength=keys.size * present.size)
         composition = composition.reshape(keys.size, present.size)
@@ -114,6 +128,7 @@ class Design:
             unit_of_row=unit_of_row,
             n_paired=int(np.count_nonzero(is_mixed & (keys >= first_subject))),
             idle_strata=keys[~is_mixed & (keys < first_subject)],
+            n_split=n_split,
         )
 
     @property
@@ -177,33 +192,15 @@ class Design:
         table[:-1, 0] -= self.steps.centres[kinds]
         return Weights.of(np.append(places, pairs.size).astype(np.int32)[self.unit_of_row], table)
 
-    @cached_property
-    def is_lopsided(self) -> bool:
-        """Whether the sizes of the units tell their group. A small unit's ECDF is then unlike a large one's."""
-        freedom = self.labels.size - self.block_sizes.size - 1
-        if self.units_are_rows or freedom < 1:
-            return False
-        logs = np.log(self.unit_rows)
-        logs -= (np.bincount(self.blocks, logs) / self.block_sizes)[self.blocks]
-        spread = (self.composition * (1 - self.composition / self.block_sizes[:, None])).sum(axis=0)
-        slopes = np.bincount(self.labels, logs, spread.size) / np.where(spread > 0, spread, 1)
-        explained = slopes**2 * spread
-        is_balanced = (self.composition % self.composition.max(axis=1, keepdims=True) == 0).all()
-        is_few = is_balanced and self.n_arrangements is not None and self.n_arrangements <= FEW_ARRANGEMENTS
-        limits = [LOPSIDED_IF_FEW if is_few else LOPSIDED, *([LOPSIDED_IF_MANY] if freedom >= MUCH_FREEDOM else [])]
-        return any(
-            ((np.abs(slopes) >= math.log(ratio)) & (explained * freedom >= errors**2 * (logs @ logs - explained))).any()
-            for ratio, errors in limits
-        )
-
     @property
     def small_units_are_few(self) -> bool:
         """Whether the group of the smallest units is clearly outnumbered too. Permuting then understates its noise."""
-        if not self.is_lopsided:
+        if self.units_are_rows:
             return False
         units = self.composition.sum(axis=0)
         logs = np.bincount(self.labels, np.log(self.unit_rows), units.size)[units > 0] / units[units > 0]
-        return bool(OUTNUMBERED * units[units > 0][logs.argmin()] <= units.max())
+        is_outnumbered = OUTNUMBERED * units[units > 0][logs.argmin()] <= units.max()
+        return bool(is_outnumbered and np.ptp(logs) >= math.log(OUTSIZED))
 
     def outline(self) -> "Design":
         """Without what is as long as the rows, for counts of units and arrangements."""
@@ -215,10 +212,11 @@ class Design:
             unit_of_row=self.unit_of_row[:0].copy(),
         )
 
-    def by_rows(self) -> "Design":
-        """The same blocks, with each row a unit."""
+    def by_rows(self, strata: np.ndarray) -> "Design":
+        """With each row a unit, in its block and stratum."""
         codes = np.append(self.labels, np.uint16(self.present.size))[self.unit_of_row]
-        return Design.of(Groups(codes, self.present.size), Sampling(np.append(self.blocks, 0)[self.unit_of_row]))
+        blocks = np.append(self.blocks, 0)[self.unit_of_row].astype(np.int64) * (int(strata.max()) + 1) + strata.clip(0)
+        return Design.of(Groups(codes, self.present.size), Sampling(recoded(blocks)[1]))
 
 
 def recoded(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

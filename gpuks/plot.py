@@ -49,7 +49,7 @@ def _leading_column(study: Study, everyone: Comparison, against_rest: bool) -> i
 def _clearest_group(study: Study, everyone: Comparison, values: np.ndarray) -> int:
     """The rest has the highest code of a pair."""
     values, present = everyone.where_present(values)
-    return int(scan(read_matrix(values), _rest_job(present, study), study.settings).record.pair.min())
+    return int(scan(read_matrix(values), _rest_job(present, study), Settings(nan_policy="omit")).record.pair.min())
 
 
 def ecdf(
@@ -59,6 +59,7 @@ def ecdf(
     *,
     strata: Any = None,
     subjects: Any = None,
+    centre: bool = False,
     compare: Compare = "pairs",
     ax: Any = None,
 ) -> Any:
@@ -69,10 +70,12 @@ def ecdf(
     X, labels
         As in `ks_statistic`.
     features : name or number of a column, or a list of them, optional
-        By default the column that ranks first. Where subjects have several rows, ranking refuses missing cells.
+        By default the column that ranks first. Where subjects have several rows, it is one without missing cells.
     strata, subjects : sequence of length n, optional
         The title and the marked value are then those of `ks_test` with these options. With subjects, a group's line
         is the mean of theirs, which are drawn thin.
+    centre : bool
+        Draw each value's distance from the median of its stratum or subject.
     compare : {"pairs", "rest"}
         "rest" draws the one group that `ks_test` reports under that option, against all other rows.
     ax : Axes, or one for each of a list of features, optional
@@ -82,8 +85,8 @@ def ecdf(
     Axes, or an array of them for a list of features
     """
     check_choice("compare", compare, Compare)
-    study = Study(X, labels, Settings(nan_policy="omit"), strata, subjects)
-    everyone = Comparison(study.groups, list(study.labels), study.sampling)
+    study = Study(X, labels, Settings(nan_policy="omit"), strata, subjects, centre)
+    everyone = Comparison(study.groups, list(study.labels), study.sampling, study.settings.centring)
     against_rest = compare == "rest" and study.groups.count > 2
     names = study.matrix.feature_names.tolist()
     several = hasattr(features, "__len__") and not isinstance(features, str | tuple)
@@ -97,7 +100,7 @@ def ecdf(
     if axes.size != len(columns):
         raise ValueError(f"{len(columns)} features need as many axes; got {axes.size}")
     values = to_dense_floats(take_columns(as_two_dimensional(X), np.array(columns)))
-    for own, column, j in zip(axes, values.T, columns, strict=True):
+    for own, column, j in zip(axes, map(everyone.as_tested, values.T), columns, strict=True):
         comparison = everyone.contrast(_clearest_group(study, everyone, column)) if against_rest else everyone
         draw_ecdfs(own, column, names[j], comparison)
     return axes if several else axes[0]

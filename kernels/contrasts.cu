@@ -69,17 +69,18 @@ __device__ inline GroupView view_group(LISTED_GROUPS, int number, int group) {
 extern "C" __global__ void __launch_bounds__(THREADS, blocks_at(128, THREADS))
 contrast_statistics(LISTED_GROUPS, const int* __restrict__ tested, int n_tested, int against_rest,
                     const Key* __restrict__ keys, u64 zero_key, double* __restrict__ statistics,
-                    signed char* __restrict__ signs, u64* __restrict__ locations) {
+                    signed char* __restrict__ signs, i64* __restrict__ all_wins, u64* __restrict__ locations) {
     for (i64 test = warp_in_grid(); test < i64(n_columns) * n_tested; test += warps_in_grid()) {
         const int number = test / n_tested;
         const GroupView group = VIEW_GROUP(number, tested[test % n_tested]);
         const i64 n_base = group.base(group.n_runs - 1);
         // The lead is lowest just before a run in which the group gains, which is slot 2 run, and highest after it.
-        u64 farthest = 0, slot = 0;
+        u64 farthest = 0, slot = 0, wins = 0;
         auto offer = [&](u64 size, u64 where) {
             if (size > farthest || (size == farthest && where < slot)) farthest = size, slot = where;
         };
         auto gain = [&](int run, int before, int gained) {
+            wins += u64(gained) * (group.base(run - 1) + group.base(run));
             offer(max(i64(group.base(run - 1)) * group.size - before * n_base, i64(0)), 2 * u64(run));
             offer(max((before + gained) * n_base - i64(group.base(run)) * group.size, i64(0)), 2 * u64(run) + 1);
         };
@@ -89,11 +90,13 @@ contrast_statistics(LISTED_GROUPS, const int* __restrict__ tested, int n_tested,
         for (int distance = 1; distance < min(group.listed(), WARP_THREADS); distance *= 2) {
             const u64 size = from_other_lane(farthest, distance);
             offer(size, from_other_lane(slot, distance));
+            wins += from_other_lane(wins, distance);
         }
         if (lane_index()) continue;
         const i64 denominator = group.size * (against_rest ? n_base - group.size : n_base);
         statistics[test] = denominator ? double(farthest) / double(denominator) : -1.0;
         signs[test] = farthest == 0 ? 0 : slot % 2 ? -1 : 1;
+        all_wins[test] = wins - (against_rest ? i64(group.size) * group.size : 0);
         if (!locations) continue;
         locations[test] = zero_key;
         if (denominator) {

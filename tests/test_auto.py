@@ -118,10 +118,9 @@ def simulated_pvalues(true, calibration):
     return permute_or_bound(true.size, calibration, draw, lambda chosen: np.log(true[chosen])).pvalue, drawn
 
 
-@pytest.mark.parametrize("method", ["auto", "permutation"])
-def test_early_stops_are_valid_quick_and_leave_small_pvalues_accurate(method):
+def test_early_stops_are_valid_quick_and_leave_small_pvalues_accurate():
     true = (np.arange(30_000) + 1) / 30_000
-    found, drawn = simulated_pvalues(true, Calibration(method, 9999, 0))
+    found, drawn = simulated_pvalues(true, Calibration("auto", 9999, 0))
     for level in np.unique(found)[::20]:
         assert np.mean(found <= level) <= level + 0.003
     assert np.median(drawn[true > 0.35]) == 64
@@ -129,5 +128,5 @@ def test_early_stops_are_valid_quick_and_leave_small_pvalues_accurate(method):
 
 
 def test_a_high_level_gets_no_early_stop_near_its_cut():
-    found, _ = simulated_pvalues(np.full(500, 0.2), Calibration.checked("permutation", 9999, 0, alpha=0.2))
+    found, _ = simulated_pvalues(np.full(500, 0.2), Calibration.checked("auto", 9999, 0, alpha=0.2))
     assert np.std(np.log(found)) < 0.07

@@ -38,6 +38,7 @@ def rank_genes_groups(
     *,
     strata: Labels = None,
     subjects: Labels = None,
+    centre: bool = False,
     mask_var: Any = None,
     groups: Any = "all",
     reference: Any = "rest",
@@ -71,6 +72,8 @@ def rank_genes_groups(
         As in `scanpy.tl.rank_genes_groups`.
     strata, subjects : str or sequence, optional
         As in `markers`. Fold changes and `pts` still weigh every cell the same.
+    centre : bool
+        As in `markers`. Fold changes and `pts` are of the values as they were given.
     corr_method : {"benjamini-hochberg", "bonferroni", "bh", "by", "holm", "none"}
         All other parameters are as in `markers`.
 
@@ -91,7 +94,7 @@ def rank_genes_groups(
         raise ValueError("anndata cannot copy an object whose file has no X; pass copy=False")
     mask = None if mask_var is None else scanpy_data.gene_mask(adata, mask_var, use_raw)
     design = row_column(adata, strata, "strata"), row_column(adata, subjects, "subjects")
-    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), *design)
+    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), *design, centre)
     study.matrix = replace(study.matrix, names=object_array(genes.tolist()))
     if mask is not None:
         study.matrix, genes = only_columns(study.matrix, mask), genes[mask]
@@ -101,8 +104,7 @@ def rank_genes_groups(
 
     findings = study.run(contrast_job(study, contrasts, calibration, with_totals=True))
     correction = "bh" if corr_method == "benjamini-hochberg" else corr_method
-    if findings.pvalues is not None:
-        describe_contrasts(study, contrasts, calibration, findings.pvalues.pvalue.T, correction)
+    describe_contrasts(study, contrasts, calibration, findings, correction)
     tables = Tables(findings, contrasts, names, genes)
     log_base = adata.uns.get("log1p", {}).get("base") or np.e
     if tables.look_like_counts():

@@ -131,10 +131,12 @@ class KSSelector(_Selector):
 
     # What a selector gets that was stored before it had these parameters.
     compare: Compare = "pairs"
+    centre: bool = False
 
     def __init__(
         self,
         *,
+        centre: bool = False,
         compare: Compare = "pairs",
         alpha: float = 0.05,
         correction: Correction = "bh",
@@ -150,6 +152,7 @@ class KSSelector(_Selector):
         max_memory: int | None = None,
         progress: bool | None = None,
     ) -> None:
+        self.centre = centre
         self.compare = compare
         self.alpha = alpha
         self.correction = correction

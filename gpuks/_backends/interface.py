@@ -136,6 +136,9 @@ class ContrastGaps(NamedTuple):
     sizes: np.ndarray | None  # (columns, groups) without the missing cells; None if no cell is missing
     location: np.ndarray | None  # (columns, contrasts) as in `Gaps`, if asked for
     ties: np.ndarray  # (columns, contrasts, 4): the `TieSummary` of the two sides' rows; zeros for a NaN statistic
+    # (columns, contrasts) int64: over all pairs of a tested row and one of the other side, 2 where the first has the
+    # higher value and 1 where they tie. That is twice the Mann-Whitney U.
+    wins: np.ndarray
 
 
 class GroupTotals(NamedTuple):

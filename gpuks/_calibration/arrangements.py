@@ -1,6 +1,6 @@
 """P-values and maxT under a design: its arrangements are listed if they are few, and otherwise drawn."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -62,6 +62,7 @@ class DesignNull:
     design: Design
     calibration: Calibration
     backend: Backend
+    report: Callable[[float], None]  # is told the share of the permutations that are done
 
     @cached_property
     def _permutations(self) -> Permutations:
@@ -77,6 +78,7 @@ class DesignNull:
         step = max(GAPS_AT_ONCE // (columns.size * FEWEST_AT_ONCE), 1) * FEWEST_AT_ONCE
         for start in range(0, len(batch), step):
             yield batch[start], self.block.arranged_gaps(arrangements, columns, batch[start : start + step], limits)
+            self.report(min(batch[start : start + step].stop / self._permutations.count, 1.0))
 
     def _exceedances(self, columns: np.ndarray, gaps: np.ndarray, batch: range) -> Iterator[np.ndarray]:
         """(tests, bytes): a bit for each arrangement, part by part."""

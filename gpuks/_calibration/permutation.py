@@ -11,7 +11,7 @@ from gpuks._threads import Inline, Workers
 
 # A test stops at this many exceedances, where its p-value has a relative error of 5%.
 ENOUGH_EXCEEDANCES = 400
-# A large p-value stops sooner: at so many exceedances, if they come within so many permutations.
+# Under "auto", a large p-value stops sooner: at so many exceedances, if they come within so many permutations.
 EARLY_STOPS = ((20, 64), (50, 500))
 # "auto" reports no p-value that stands for fewer exceedances than this, since all columns share their luck.
 FEWEST_EXCEEDANCES = 50
@@ -129,7 +129,8 @@ def permute_or_bound(
     `fewest` is the number of exceedances below which the bound takes over; 0 if there is no bound.
     """
     level = fewest / (calibration.n_permutations + 1) if calibration.method == "auto" else 0.0
-    tally = Tally(count, calibration.n_permutations, growth, max(calibration.large_pvalue, 2 * level))
+    rough_above = max(calibration.large_pvalue, 2 * level) if calibration.method == "auto" else 1.0
+    tally = Tally(count, calibration.n_permutations, growth, rough_above)
     log_bound = np.full(count, np.nan)
     if level:
         tally.run(draw, FIRST_ROUND_WORDS * PERMUTATIONS_PER_WORD if level < 1 else 0)

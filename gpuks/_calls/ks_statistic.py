@@ -18,6 +18,7 @@ def ks_statistic(
     *,
     strata: Labels = None,
     subjects: Labels = None,
+    centre: bool = False,
     nan_policy: NanPolicy = "raise",
     backend: BackendName = "auto",
     n_jobs: int | None = None,
@@ -37,11 +38,15 @@ def ks_statistic(
         Each row's batch, plate or site, given as `labels` is. Groups are compared within them.
     subjects : sequence of length n, optional
         Each row's donor. A donor's rows in one group are then one unit, all units weigh the same, and a donor with
-        rows in several groups is compared with itself. Each unit's ECDF has the mean of its block taken off, which
+        rows in several groups of a stratum is compared with itself.
+        Each unit's ECDF has the mean of its block taken off, which
         is its donor if that is paired, and otherwise its stratum.
+    centre : bool
+        Subtract from each column its median within each paired subject, or else stratum. It restores the power that
+        is lost where those lie far apart. Locations are then distances from that median.
     nan_policy : {"raise", "omit"}
-        "omit" drops rows without a label, stratum or subject and, column by column, the missing cells. Those are
-        refused where a subject has several rows in a group.
+        "omit" drops rows without a label, stratum or subject and, column by column, the missing cells. Where a
+        subject has several rows in a group, a column with missing cells gets NaN and a warning.
     backend : {"auto", "cuda", "cpu", "numpy"}
         All give the same result. "auto" takes a working GPU for data that is on it and for large jobs.
     n_jobs : int, optional
@@ -66,6 +71,6 @@ def ks_statistic(
     >>> ks_statistic([1, 2, 11, 12], list("abab"), strata=[1, 1, 2, 2])
     array([0.5])
     """
-    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects)
+    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects, centre)
     job: Job[Differences] = GroupJob(study.groups) if study.is_plain else design_job(study, None, "pairs")
     return study.run(job).record.statistic

@@ -1,6 +1,5 @@
 """The statistic with its p-value."""
 
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +19,7 @@ from gpuks._options import BackendName, Compare, Labels, MatrixLike, Method, Nan
 from gpuks._public import public
 from gpuks._selection.imbalance import why_imbalanced
 from gpuks._selection.rules import evidence, rank
+from gpuks._warnings import warn_caller
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -130,9 +130,9 @@ def job_for_test(groups: Groups, calibration: Calibration, compare: Compare) -> 
     return RestJob(Contrasts.all_against_rest(groups), replace(calibration, many_contrasts=True))
 
 
-def warn_of_imbalance(groups: np.ndarray, sizes: np.ndarray, unit: str, compare: Compare, stacklevel: int) -> None:
+def warn_of_imbalance(groups: np.ndarray, sizes: np.ndarray, unit: str, compare: Compare) -> None:
     if compare == "pairs" and (reason := why_imbalanced(groups, sizes, unit)):
-        warnings.warn(reason, stacklevel=stacklevel + 1)
+        warn_caller(reason)
 
 
 def ks_result(
@@ -170,6 +170,7 @@ def ks_test(
     *,
     strata: Labels = None,
     subjects: Labels = None,
+    centre: bool = False,
     compare: Compare = "pairs",
     method: Method = "auto",
     n_permutations: int = 9999,
@@ -184,7 +185,7 @@ def ks_test(
 
     Parameters
     ----------
-    X, labels, strata, subjects, nan_policy, backend, n_jobs, max_memory, progress
+    X, labels, strata, subjects, centre, nan_policy, backend, n_jobs, max_memory, progress
         As in `ks_statistic`.
     compare : {"pairs", "rest"}
         "pairs" takes the largest gap between any two groups, whose null is set by the smallest group. "rest" tests
@@ -197,8 +198,8 @@ def ks_test(
         strata or subjects it is exact if the labels have at most `n_permutations` arrangements, and otherwise permutes;
         below 1 / (n_permutations + 1) it gives a bound, unless a subject has several rows in a group.
     n_permutations : int
-        The most permutations for a column. It stops once 400 have reached its statistic, and sooner if its p-value is
-        over 0.1.
+        The most permutations for a column. It stops once 400 have reached its statistic, and under "auto" sooner
+        if its p-value is over 0.1.
     random_state : int, numpy.random.Generator or None
         None draws a fresh seed.
 
@@ -215,15 +216,15 @@ def ks_test(
     """
     check_choice("compare", compare, Compare)
     calibration = Calibration.checked(method, n_permutations, random_state)
-    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects)
+    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects, centre)
     job = (
         job_for_test(study.groups, calibration, compare) if study.is_plain else design_job(study, calibration, compare)
     )
     findings = study.run(job)
-    warn_of_imbalance(study.labels, *unit_counts(study), compare, stacklevel=2)
+    warn_of_imbalance(study.labels, *unit_counts(study), compare)
     result = ks_result(findings, study.matrix.feature_names, study.labels, study.groups.sizes, compare)
     if study.sampling is None:
         return result
     design = DesignSummary(study, rest_contrasts(study, compare))
-    design.warn_of_weaknesses(stacklevel=2)
+    design.warn_of_weaknesses(findings.remarks)
     return replace(result, _design=design.summary(calibration))

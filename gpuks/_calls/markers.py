@@ -1,6 +1,5 @@
 """Each group against the rest, or against a reference group."""
 
-import warnings
 from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpuks._calibration.methods import METHOD_NAMES, Calibration
-from gpuks._calls.designs import DesignSummary
+from gpuks._calls.designs import DesignSummary, check_centred_contrasts
 from gpuks._calls.results import NOTEBOOK_ROWS, SHOWN, Result, describe_methods, shown, to_frame
 from gpuks._engine.contrast_job import Contrasted, ContrastJob
 from gpuks._engine.design_jobs import DesignContrastJob
@@ -25,6 +24,7 @@ from gpuks._selection import corrections
 from gpuks._selection.floor import why_too_high
 from gpuks._selection.power import why_no_marker
 from gpuks._selection.rules import evidence, rank
+from gpuks._warnings import warn_caller
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -211,6 +211,7 @@ def contrast_job(
     if study.sampling is None or study.is_plain:
         return ContrastJob(contrasts, calibration, with_totals)
     check_testable(study.design, study.labels)
+    check_centred_contrasts(study, contrasts)
     return DesignContrastJob(study.groups, study.sampling, calibration, contrasts, with_totals)
 
 
@@ -218,22 +219,21 @@ def describe_contrasts(
     study: Study,
     contrasts: Contrasts,
     calibration: Calibration,
-    pvalue: np.ndarray,
+    findings: Findings[Contrasted],
     correction: str,
     level: float = USUAL_LEVEL,
-    stacklevel: int = 3,
 ) -> tuple[str, ...]:
     """The summary of a design, if there is one. It warns if no marker could have been found at this level."""
-    design, reason = None if study.sampling is None else DesignSummary(study, contrasts), None
-    if design is not None:
-        design.warn_of_weaknesses(stacklevel)
-    if design is None or study.is_plain:
+    assert findings.pvalues is not None
+    design, pvalue, reason = DesignSummary(study, contrasts), findings.pvalues.pvalue.T, None
+    design.warn_of_weaknesses(findings.remarks)
+    if study.is_plain:
         reason = why_no_marker(contrasts, study.labels, pvalue, level, correction, calibration)
     elif not any((corrections.adjust(line, correction) <= level).any() for line in pvalue):
         reason = why_too_high(design.floor(calibration), pvalue, level, correction, offers_maxt=False)
     if reason:
-        warnings.warn(f"no marker can reach a level of {level:g}: {reason}", stacklevel=stacklevel)
-    return () if design is None else design.summary(calibration)
+        warn_caller(f"no marker can reach a level of {level:g}: {reason}")
+    return design.summary(calibration)
 
 
 def markers_result(
@@ -267,8 +267,9 @@ def find_markers(
     study: Study, contrasts: Contrasts, calibration: Calibration, correction: str, level: float
 ) -> MarkersResult:
     """`level` is the one at which the result will be read."""
-    result = markers_result(study, study.run(contrast_job(study, contrasts, calibration)), contrasts, correction)
-    design = describe_contrasts(study, contrasts, calibration, result.pvalue, correction, level, stacklevel=4)
+    findings = study.run(contrast_job(study, contrasts, calibration))
+    design = describe_contrasts(study, contrasts, calibration, findings, correction, level)
+    result = markers_result(study, findings, contrasts, correction)
     return replace(result, _design=design) if design else result
 
 
@@ -279,6 +280,7 @@ def markers(
     *,
     strata: Labels = None,
     subjects: Labels = None,
+    centre: bool = False,
     reference: Any = None,
     groups: Any = None,
     correction: MarkerCorrection = "bh",
@@ -295,7 +297,7 @@ def markers(
 
     Parameters
     ----------
-    strata, subjects : sequence of length n, optional
+    strata, subjects, centre
         As in `ks_test`, where the groups are the two sides of each contrast.
     reference : label, optional
         The group to compare with, instead of the rest.
@@ -322,5 +324,5 @@ def markers(
     """
     check_choice("correction", correction, MarkerCorrection)
     calibration = Calibration.checked(method, n_permutations, random_state, many_contrasts=True)
-    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects)
+    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects, centre)
     return find_markers(study, choose_contrasts(study, groups, reference), calibration, correction, USUAL_LEVEL)

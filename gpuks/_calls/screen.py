@@ -1,6 +1,5 @@
 """The test with a rule that keeps some columns."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -34,6 +33,7 @@ from gpuks._public import public
 from gpuks._selection import maxt_rule
 from gpuks._selection.power import Screened, why_hopeless
 from gpuks._selection.rules import Rule, rank
+from gpuks._warnings import warn_caller
 
 
 @public
@@ -145,19 +145,9 @@ def warn_of_power(result: ScreenResult, rule: Rule, calibration: Calibration) ->
     screened = Screened(result.groups, result.group_sizes, n_tested, result.pvalue, result.threshold)
     separated = partial(_separated_pvalue, result.group_sizes, calibration, rule.compare, result.backend)
     if result.selected.size == 0 and (reason := why_hopeless(screened, rule, calibration, separated)):
-        warnings.warn(f"no column can be selected: {reason}", stacklevel=3)
+        warn_caller(f"no column can be selected: {reason}")
     if result.selected.size < n_tested:
-        warn_of_imbalance(result.groups, result.group_sizes, "row", rule.compare, stacklevel=3)
-
-
-def _warn_of_design(
-    result: ScreenResult, study: Study, design: DesignSummary, rule: Rule, calibration: Calibration
-) -> None:
-    design.warn_of_weaknesses(stacklevel=3)
-    if result.selected.size == 0 and rule.uses_pvalues:
-        design.warn_of_floor(result.pvalue, rule, calibration, stacklevel=3)
-    if result.selected.size < np.count_nonzero(result.statistic >= 0):
-        warn_of_imbalance(study.labels, *unit_counts(study), rule.compare, stacklevel=3)
+        warn_of_imbalance(result.groups, result.group_sizes, "row", rule.compare)
 
 
 def select(
@@ -184,6 +174,37 @@ def select(
     )
 
 
+def _screened(
+    study: Study, findings: Findings[Differences], rule: Rule, calibration: Calibration, summary: tuple[str, ...]
+) -> ScreenResult:
+    groups = study.groups
+    adjusted = adjusted_pvalues(findings, groups.rows.size, rule, maxt_permutations(study, calibration))
+    tested = ks_result(findings, study.matrix.feature_names, study.labels, groups.sizes, rule.compare)
+    cutoff = cutoff_for(rule, findings.record, groups.count)
+    return select(replace(tested, _design=summary), adjusted, rule, cutoff, study.is_plain)
+
+
+def _screen_rows(study: Study, rule: Rule, calibration: Calibration) -> ScreenResult:
+    """Of rows that are independent."""
+    findings = study.run(job_for(study.groups, rule, calibration))
+    result = _screened(study, findings, rule, calibration, DesignSummary(study, None).summary(None))
+    warn_of_power(result, rule, calibration)
+    return result
+
+
+def _screen_design(study: Study, rule: Rule, calibration: Calibration) -> ScreenResult:
+    testing = calibration if rule.uses_pvalues or rule.compare == "rest" else None
+    findings = study.run(design_job(study, testing, rule.compare, rule.uses_maxt))
+    design = DesignSummary(study, rest_contrasts(study, rule.compare))
+    result = _screened(study, findings, rule, calibration, design.summary(testing))
+    design.warn_of_weaknesses(findings.remarks)
+    if result.selected.size == 0 and rule.uses_pvalues:
+        design.warn_of_floor(result.pvalue, rule, calibration)
+    if result.selected.size < np.count_nonzero(result.statistic >= 0):
+        warn_of_imbalance(study.labels, *unit_counts(study), rule.compare)
+    return result
+
+
 @public
 def screen(
     X: MatrixLike,
@@ -191,6 +212,7 @@ def screen(
     *,
     strata: Labels = None,
     subjects: Labels = None,
+    centre: bool = False,
     compare: Compare = "pairs",
     alpha: float = 0.05,
     correction: Correction = "bh",
@@ -210,7 +232,7 @@ def screen(
 
     Parameters
     ----------
-    X, labels, strata, subjects, compare, method, n_permutations, random_state
+    X, labels, strata, subjects, centre, compare, method, n_permutations, random_state
         As in `ks_test`, and so are nan_policy, backend, n_jobs, max_memory and progress.
     alpha : float
         A column is kept if its adjusted p-value is at most this.
@@ -242,18 +264,5 @@ def screen(
     has_design = strata is not None or subjects is not None
     rule = Rule.checked(alpha, correction, threshold, top_k, label_error, compare, "design" if has_design else "plain")
     calibration = Calibration.checked(method, n_permutations, random_state, alpha=rule.alpha)
-    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects)
-    groups, testing = study.groups, calibration if rule.uses_pvalues or compare == "rest" else None
-    job = job_for(groups, rule, calibration) if study.is_plain else design_job(study, testing, compare, rule.uses_maxt)
-    findings = study.run(job)
-    design = DesignSummary(study, rest_contrasts(study, compare)) if study.sampling else None
-    adjusted = adjusted_pvalues(findings, groups.rows.size, rule, maxt_permutations(study, calibration))
-    tested = ks_result(findings, study.matrix.feature_names, study.labels, groups.sizes, compare)
-    if design is not None:
-        tested = replace(tested, _design=design.summary(testing))
-    result = select(tested, adjusted, rule, cutoff_for(rule, findings.record, groups.count), study.is_plain)
-    if design is None or study.is_plain:
-        warn_of_power(result, rule, calibration)
-    else:
-        _warn_of_design(result, study, design, rule, calibration)
-    return result
+    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects, centre)
+    return (_screen_rows if study.is_plain else _screen_design)(study, rule, calibration)

@@ -144,6 +144,7 @@ def stability(
     *,
     strata: Labels = None,
     subjects: Labels = None,
+    centre: bool = False,
     n_bootstraps: int = 200,
     compare: Compare = "pairs",
     alpha: float = 0.05,
@@ -190,19 +191,19 @@ def stability(
     has_design = strata is not None or subjects is not None
     rule = Rule.checked(alpha, correction, threshold, top_k, label_error, compare, "design" if has_design else "plain")
     calibration = Calibration.checked(method, n_permutations, random_state, alpha=rule.alpha)
-    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects)
+    study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects, centre)
     groups, findings = study.groups, study.run(_job(study, rule, calibration, count))
     cutoff, times = cutoff_for(rule, findings.record.observed, groups.count), findings.record.times_above
     if times is None:
         selections = _selections(findings, groups, rule, cutoff, maxt_permutations(study, calibration))
         times = sum(selections, np.zeros(study.matrix.shape[1]))
     frequency = times / count
-    warn_of_imbalance(study.labels, *unit_counts(study), compare, stacklevel=2)
+    warn_of_imbalance(study.labels, *unit_counts(study), compare)
     statistic, names = findings.record.observed.statistic, study.matrix.feature_names
     if not study.is_plain:
         design = DesignSummary(study, rest_contrasts(study, compare))
-        design.warn_of_weaknesses(stacklevel=2)
+        design.warn_of_weaknesses(findings.remarks)
         if rule.uses_pvalues and findings.pvalues is not None and frequency.max() < 0.5:
             typical = np.median(findings.pvalues.pvalue.reshape(statistic.size, -1), axis=1)
-            design.warn_of_floor(typical, rule, calibration, stacklevel=2)
+            design.warn_of_floor(typical, rule, calibration)
     return StabilityResult(frequency, rank(frequency), statistic, names, count, findings.backend, rule.describe(cutoff))

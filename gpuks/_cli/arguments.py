@@ -100,6 +100,11 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="make these donors the units, paired where one has several groups; it lies beside the labels' column",
     )
+    add(
+        "--centre",
+        action="store_true",
+        help="subtract the median of each stratum or paired subject, if they lie far apart",
+    )
     add("--features-in-rows", action="store_true", help="needed only where sample names do not show it")
     add("--id-column", metavar="NAME", help="the column of DATA that names its rows, or of var that names features")
     add("--feature-column", metavar="NAME", help="of a long table: names the features, and --id-column the samples")
@@ -202,7 +207,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="gpuks", description=gpuks.__doc__, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"gpuks {gpuks.__version__}")
     # For the commands that lack these flags.
-    parser.set_defaults(strata_column=None, subject_column=None, continuous=False)
+    parser.set_defaults(strata_column=None, subject_column=None, centre=False, continuous=False)
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, purpose: str, examples: str | None = None) -> argparse.ArgumentParser:

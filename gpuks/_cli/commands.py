@@ -35,7 +35,7 @@ _SETTINGS = ("random_state", "nan_policy", "backend", "n_jobs", "max_memory", "p
 _COMPUTING = ("correction", "method", "n_permutations", *_SETTINGS)
 _RULE = ("alpha", "threshold", "top_k")
 _OF_GROUPS = ("label_error", "compare")
-_OF_SCREEN_ALONE = (*_OF_GROUPS, "stability", "strata_column", "subject_column")
+_OF_SCREEN_ALONE = (*_OF_GROUPS, "stability", "strata_column", "subject_column", "centre")
 REDUCED_CELLS_AT_ONCE = 1 << 18
 TESTS_AT_ONCE = 1 << 17
 
@@ -54,7 +54,7 @@ def _design_columns(args: Namespace) -> dict[str, str]:
 
 
 def _design(args: Namespace, dataset: Dataset) -> dict[str, Any]:
-    return dict(zip(_design_columns(args), dataset.further, strict=True))
+    return dict(zip(_design_columns(args), dataset.further, strict=True), centre=args.centre)
 
 
 def _refuse_beside(args: Namespace, flag: str, others: tuple[str, ...], reason: str) -> None:

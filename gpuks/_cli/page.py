@@ -48,7 +48,7 @@ def check_can_plot() -> None:
 
 def _all_groups(dataset: Dataset, design: dict[str, Any]) -> Comparison:
     study = Study(dataset.X, dataset.labels, Settings(nan_policy="omit"), **design)
-    return Comparison(study.groups, study.labels.tolist(), study.sampling)
+    return Comparison(study.groups, study.labels.tolist(), study.sampling, study.settings.centring)
 
 
 def _ecdfs(dataset: Dataset, tests: list[Test]) -> list[Draw]:
@@ -56,7 +56,7 @@ def _ecdfs(dataset: Dataset, tests: list[Test]) -> list[Draw]:
     columns, places = np.unique([column for column, _, _ in tests], return_inverse=True)
     values, names = to_dense_floats(take_columns(dataset.X, columns)), shown_names(dataset)
     return [
-        partial(draw_ecdfs, values=values[:, place], name=names[j], comparison=sides, statistic=gap)
+        partial(draw_ecdfs, values=sides.as_tested(values[:, place]), name=names[j], comparison=sides, statistic=gap)
         for place, (j, sides, gap) in zip(places, tests, strict=True)
     ]
 

@@ -21,6 +21,8 @@ _PYTHON_ONLY = {
     "use screen_continuous": "pass --continuous",
     "or if these are groups, use screen": "or if these are groups, leave out --continuous",
     "pass them as subjects": "pass them as --subject-column",
+    "centre=True": "--centre",
+    "pass strata or subjects": "pass --strata-column or --subject-column",
     "without subjects,": "without --subject-column,",
     "n_features is": "--iterative is",
     "include names": "--start-with names",

@@ -5,7 +5,7 @@ A column with missing cells has the design of the rows that it has, so its null 
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from gpuks._calibration.arrangements import DesignNull
 from gpuks._calibration.maxt import Rises
 from gpuks._calibration.methods import Calibration, PValues
 from gpuks._design import SCALE, Design, Sampling
-from gpuks._engine.job import Block, MissingCellsError
+from gpuks._engine.job import Block
 from gpuks._groups import Groups
 from gpuks._inputs.values import read_locations
 
@@ -56,6 +56,8 @@ class Comparison:
     sampling: Sampling
     testing: Calibration | None
     bootstrap: Bootstrap | None = None
+    # Gets the columns that lack cells where units have several rows.
+    untested: set[int] = field(default_factory=set)
 
     def _designs(self, groups: Groups) -> Iterator[tuple[Design, np.ndarray, np.ndarray]]:
         """Each with its columns, and the rows that those lack."""
@@ -63,9 +65,10 @@ class Comparison:
         is_complete = np.ones(self.block.width, bool)
         for column, rows in self.missing.items():
             if (rows := rows[groups.codes[rows] < groups.count]).size:
-                if not whole.units_are_rows:
-                    raise MissingCellsError(self.block.start + column, rows.size)
-                alike[rows.astype(np.int64).tobytes()].append(column)
+                if whole.units_are_rows:
+                    alike[rows.astype(np.int64).tobytes()].append(column)
+                else:
+                    self.untested.add(column)
                 is_complete[column] = False
         if is_complete.any():
             yield whole, np.flatnonzero(is_complete), np.empty(0, np.int64)
@@ -86,22 +89,34 @@ class Comparison:
         gaps = np.hstack(parts)
         return np.where(gaps > design.tolerance, gaps, 0)
 
-    def _pvalues(self, design: Design, columns: np.ndarray, gaps: np.ndarray, testing: Calibration) -> PValues:
-        null = DesignNull(self.block.sorted, design, testing, self.block.backend)
-        return null.pvalues(columns.repeat(gaps.shape[1]), gaps.ravel()).reshape(*gaps.shape)
+    def _null(self, design: Design, testing: Calibration) -> DesignNull:
+        return DesignNull(self.block.sorted, design, testing, self.block.backend, self.block.report)
 
-    def _pvalues_by_rows(self, design: Design, columns: np.ndarray, testing: Calibration) -> PValues:
-        """Units of unlike sizes are not exchangeable even where their rows are. A difference must then show in both."""
-        design = design.by_rows()
-        gaps = self.block.sorted.weighted_gaps(design.weights, columns)
-        return self._pvalues(design, columns, gaps, replace(testing, method="auto"))
+    def _pvalues_by_rows(self, design: Design, columns: np.ndarray, by_units: PValues, uses_maxt: bool) -> PValues:
+        """Units of unlike sizes are not exchangeable even where their rows are. A difference must then show in both.
+
+        It is NaN where the units' p-values are large already, and a bound where that shows them to be the larger.
+        """
+        assert self.testing is not None
+        out, least = PValues.undefined(columns.size), by_units.log_pvalue.min(axis=1)
+        chosen = np.flatnonzero(least <= np.log(self.testing.large_pvalue))
+        if chosen.size:
+            design = design.by_rows(self.sampling.strata)
+            gaps = self.block.sorted.weighted_gaps(design.weights, columns[chosen])[:, 0]
+            bound = self._null(design, replace(self.testing, method="bound")).pvalues(columns[chosen], gaps)
+            out.fill(chosen, bound)
+            # Under maxT they go through Holm, where a loose bound would cost power.
+            if (unsettled := np.flatnonzero((bound.log_pvalue > least[chosen]) | uses_maxt)).size:
+                null = self._null(design, replace(self.testing, method="auto"))
+                out.fill(chosen[unsettled], null.pvalues(columns[chosen[unsettled]], gaps[unsettled]))
+        return out
 
     def compare(self, groups: Groups, uses_maxt: bool = False) -> Compared:
         block, testing = self.block, self.testing
         shape = block.width, 1 + (0 if self.bootstrap is None else self.bootstrap.n_replicates)
         statistics, pair = np.full(shape, np.nan), np.zeros((block.width, 2), np.int32)
         pvalues = PValues.undefined(shape[0] * shape[1]).reshape(*shape)
-        location = rises = by_rows = None
+        location, rises, by_rows = None, None, np.full(block.width, np.nan)
         for design, columns, lacking in self._designs(groups):
             if design.present.size < 2:
                 continue
@@ -112,13 +127,13 @@ class Comparison:
             pair[columns] = design.present[_extreme_pair(located.curves, design.tolerance)]
             if testing is None:
                 continue
-            found = self._pvalues(design, columns, gaps, testing)
-            if design.is_lopsided:
-                guard = self._pvalues_by_rows(design, columns, testing)
-                found, by_rows = found.at_least(guard), guard.pvalue[:, 0]
+            null = self._null(design, testing)
+            found = null.pvalues(columns.repeat(gaps.shape[1]), gaps.ravel()).reshape(*gaps.shape)
+            if not design.units_are_rows:
+                guard = self._pvalues_by_rows(design, columns, found, uses_maxt)
+                found, by_rows[columns] = found.at_least(guard.reshape(-1, 1)), guard.pvalue
             pvalues.fill(columns, found)
             if uses_maxt and not lacking.size:
-                null = DesignNull(block.sorted, design, testing, block.backend)
                 rises = null.rises(columns, statistics[columns, 0])
         location = np.zeros(block.width) if location is None else location
         location = read_locations(location, statistics[:, 0] >= 0, block.start, block.ranked)

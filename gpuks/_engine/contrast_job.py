@@ -97,5 +97,5 @@ class ContrastJob(ContrastWork):
         if block.allow_missing:
             sizes = np.empty((len(gaps.statistic), groups.count), np.int32)
             sizes[:] = groups.sizes if gaps.sizes is None else gaps.sizes
-        totals = block.sorted.group_totals(groups) if self.with_totals else None
+        totals = block.as_given().group_totals(groups) if self.with_totals else None
         return Measured(Contrasted(gaps.statistic, gaps.sign, sizes, totals), pvalues=pvalues)

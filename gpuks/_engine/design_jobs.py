@@ -1,18 +1,20 @@
 """The jobs of a study with strata or subjects. A block's p-values need its rows, and are found while it is at hand."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from gpuks._backends.arranging import Clusters
 from gpuks._calibration.methods import Calibration, PValues
-from gpuks._design import Sampling
+from gpuks._design import Design, Sampling
 from gpuks._engine.bootstrap_job import Resampled
 from gpuks._engine.comparison import Bootstrap, Compared, Comparison
 from gpuks._engine.contrast_job import Contrasted
 from gpuks._engine.group_job import Differences, count_present
-from gpuks._engine.job import Block, Measured
+from gpuks._engine.job import Block, Measured, Remarks
 from gpuks._engine.rest_job import smallest_pvalue
+from gpuks._engine.separation import separations
 from gpuks._groups import Contrasts, Groups
 
 # What a column's permutations cost, in replicates, where most stop early.
@@ -30,6 +32,10 @@ class DesignWork:
     calibration = None
     # A cell's unit and block, and its share of the checkpoints or segments.
     cell_bytes = 32
+
+    @cached_property
+    def _design(self) -> Design:
+        return Design.of(self.groups, self.sampling)
 
     @property
     def test_sizes(self) -> np.ndarray:
@@ -50,6 +56,12 @@ class DesignWork:
         block.check_missing(self.groups, sizes)
         return Comparison(block, missing, self.sampling, self.testing), sizes
 
+    def remarks(self, comparison: Comparison) -> Remarks:
+        block = comparison.block
+        if self.testing is None or block.uncentred is not None:
+            return Remarks(len(comparison.untested))
+        return Remarks(len(comparison.untested), separations(block, self._design))
+
     def differences(self, found: Compared, sizes: np.ndarray | None) -> Differences:
         present = count_present(self.groups, sizes, len(found.pair))
         return Differences(found.statistics[:, 0], found.pair, found.location, *present, found.by_rows)
@@ -67,6 +79,17 @@ def _contrast(comparison: Comparison, contrasts: Contrasts, group: int) -> Compa
     return found._replace(pair=1 - found.pair)
 
 
+def _each_contrast(comparison: Comparison, contrasts: Contrasts) -> list[Compared]:
+    block, each = comparison.block, []
+    for done, group in enumerate(contrasts.tested.tolist()):
+
+        def report(share: float, done: int = done) -> None:
+            block.report((done + share) / contrasts.tested.size)
+
+        each.append(_contrast(replace(comparison, block=block._replace(report=report)), contrasts, group))
+    return each
+
+
 def _side_by_side(each: list[PValues | None]) -> PValues:
     """(columns, tests, contrasts)"""
     return PValues(*(np.stack(own, axis=-1) for own in zip(*filter(None, each), strict=True)))
@@ -74,8 +97,7 @@ def _side_by_side(each: list[PValues | None]) -> PValues:
 
 def _against_rest(comparison: Comparison, groups: Groups) -> Compared:
     """Each column's clearest contrast. In a pair, the code after the last group's stands for the rest."""
-    contrasts = Contrasts.all_against_rest(groups)
-    each = [_contrast(comparison, contrasts, group) for group in range(groups.count)]
+    each = _each_contrast(comparison, Contrasts.all_against_rest(groups))
     statistics = np.stack([own.statistics for own in each], axis=-1)
     pvalues, best = smallest_pvalue(_side_by_side([own.pvalues for own in each]), statistics)
     chosen = np.arange(len(best)), best[:, 0]
@@ -102,7 +124,7 @@ class DesignJob(DesignWork):
     def measure(self, block: Block) -> Measured[Differences]:
         comparison, sizes = self.comparison(block)
         found = self.compare(comparison)
-        return Measured(self.differences(found, sizes), rises=found.rises, pvalues=found.pvalues)
+        return Measured(self.differences(found, sizes), None, found.rises, found.pvalues, self.remarks(comparison))
 
 
 @dataclass(frozen=True)
@@ -112,15 +134,15 @@ class DesignContrastJob(DesignWork):
 
     def measure(self, block: Block) -> Measured[Contrasted]:
         comparison, sizes = self.comparison(block)
-        each = [_contrast(comparison, self.contrasts, group) for group in self.contrasts.tested.tolist()]
+        each = _each_contrast(comparison, self.contrasts)
         statistic = np.column_stack([own.statistics for own in each])
         is_lowest = np.column_stack([own.pair[:, 0] == 0 for own in each])
         sign = (np.where(is_lowest, 1, -1) * (statistic > 0)).astype(np.int8)
         if block.allow_missing:
             sizes = (np.tile(self.groups.sizes, (block.width, 1)) if sizes is None else sizes).astype(np.int32)
-        totals = block.sorted.group_totals(self.groups) if self.with_totals else None
+        totals = block.as_given().group_totals(self.groups) if self.with_totals else None
         pvalues = _side_by_side([own.pvalues for own in each]).reshape(block.width, -1)
-        return Measured(Contrasted(statistic, sign, sizes, totals), pvalues=pvalues)
+        return Measured(Contrasted(statistic, sign, sizes, totals), pvalues=pvalues, remarks=self.remarks(comparison))
 
 
 @dataclass(frozen=True)
@@ -155,9 +177,10 @@ class DesignBootstrapJob:
         found = original.compare(replace(comparison, bootstrap=bootstrap))
         observed, resampled = original.differences(found, sizes), found.statistics[:, 1:]
         if self.threshold is not None:
-            return Measured(Resampled(observed, None, np.count_nonzero(resampled > self.threshold, axis=1)))
+            times_above = np.count_nonzero(resampled > self.threshold, axis=1)
+            return Measured(Resampled(observed, None, times_above), remarks=original.remarks(comparison))
         pvalues = found.pvalues and PValues(*(own[:, 1:] for own in found.pvalues))
-        return Measured(Resampled(observed, resampled, None), rises=found.rises, pvalues=pvalues)
+        return Measured(Resampled(observed, resampled, None), None, found.rises, pvalues, original.remarks(comparison))
 
 
 def check_resampling(job: DesignWork) -> None:

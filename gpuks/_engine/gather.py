@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuks._backends.interface import Tests
 from gpuks._calibration import maxt
-from gpuks._engine.job import Calibrate, Findings, Job, Measured, Record
+from gpuks._engine.job import Calibrate, Findings, Job, Measured, Record, Remarks
 
 # Working bytes for a test that awaits its p-value.
 TEST_BYTES = 256
@@ -43,10 +43,12 @@ class Gatherer(Generic[Record]):
         self._records, self._pvalues = _Columns(width), _Columns(width)
         self._tests: list[Tests] = []
         self._rises: list[maxt.Rises] = []
+        self._remarks: list[Remarks] = []
         self._waiting_columns = self._test_bytes = self._rise_bytes = 0
 
     def add(self, width: int, part: Measured[Record]) -> None:
         self._records.append(width, part.record)
+        self._remarks.append(part.remarks)
         if part.pvalues is not None:
             self._pvalues.append(width, part.pvalues)
         if part.rises is not None:
@@ -71,4 +73,4 @@ class Gatherer(Generic[Record]):
 
     def finish(self, backend: str) -> Findings[Record]:
         self._settle()
-        return Findings(self._records.whole, self._pvalues.whole, backend, self._rises)
+        return Findings(self._records.whole, self._pvalues.whole, backend, self._rises, Remarks.join(self._remarks))

@@ -19,7 +19,7 @@ class Differences(NamedTuple):
     location: np.ndarray  # in the input's own values
     smallest_group: np.ndarray  # the fewest values that any group has, if it has one
     n_present: np.ndarray
-    by_rows: np.ndarray | None = None  # the p-values of the rows within their blocks, where units are lopsided
+    by_rows: np.ndarray | None = None  # the p-values of the rows within their blocks, where units have several
 
 
 def count_present(groups: Groups, sizes: np.ndarray | None, width: int) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
@@ -28,15 +28,33 @@ class MissingCellsError(Exception):
     """Carries a column's number and its count of missing cells to where the names are known."""
 
 
+WHY_UNTESTED = (
+    "Where one group misses more, its subjects are noisier, and cannot be exchanged with the others. To test such a "
+    "column, reduce each subject to one row a group. The rest counts as one group, so compare a subject's conditions "
+    "in pairs or with a reference"
+)
+
+
+class Remarks(NamedTuple):
+    """What a job noticed under a design, for the call to warn of."""
+
+    n_untested: int = 0  # columns with missing cells, where subjects have several rows
+    separations: tuple[float, ...] = ()  # of the blocks, in some columns
+
+    @staticmethod
+    def join(parts: Sequence[Remarks]) -> Remarks:
+        shares = tuple(share for part in parts for share in part.separations)
+        return Remarks(sum(part.n_untested for part in parts), shares)
+
+
 def missing_cells_message(column: object, count: int, can_omit: bool = True) -> str:
     values, them = ("values", "them") if count > 1 else ("value", "it")
     found = f"column {column!r} has {count:,} missing {values} (NaN)"
     if can_omit:
         return f'{found}; pass nan_policy="omit" to drop {them}'
     return (
-        f"{found}, which subjects of several rows do not allow: where one group misses more, its subjects are "
-        "noisier, and cannot be exchanged with the others. Drop the column, or reduce each subject to one row a group. "
-        "The rest counts as one group, so compare a subject's conditions in pairs or with a reference"
+        f'{found}, which subjects of several rows do not allow; pass nan_policy="omit" to test the other columns. '
+        + WHY_UNTESTED
     )
 
 
@@ -50,6 +68,11 @@ class Block(NamedTuple):
     allow_missing: bool
     calibrate: Calibrate  # here and now, on this thread
     backend: Backend
+    uncentred: Callable[[], SortedBlock] | None = None  # sorts the values as they were, if `sorted` is centred
+    report: Callable[[float], None] = lambda share: None  # is told how much of the work on them is done
+
+    def as_given(self) -> SortedBlock:
+        return self.sorted if self.uncentred is None else self.uncentred()
 
     def present_sizes(self, groups: Groups, missing: dict[int, np.ndarray]) -> np.ndarray | None:
         """(columns, groups), without the missing rows of each column; None if none of those takes part."""
@@ -75,6 +98,7 @@ class Measured(Generic[Record]):
     tests: Tests | None = None
     rises: Rises | None = None
     pvalues: PValues | None = None  # if the job has found them itself
+    remarks: Remarks = field(default_factory=Remarks)
 
 
 class Job(Protocol[Record]):
@@ -121,6 +145,7 @@ class Findings(Generic[Record]):
     pvalues: PValues | None  # by column, and then by test if there are several
     backend: str
     rises: list[Rises] = field(default_factory=list)
+    remarks: Remarks = field(default_factory=Remarks)
 
     @staticmethod
     def join(parts: Sequence[Findings[Record]]) -> Findings[Record]:
@@ -129,4 +154,5 @@ class Findings(Generic[Record]):
             join_records([part.pvalues for part in parts]),
             "+".join(sorted({part.backend for part in parts})),
             [rises for part in parts for rises in part.rises],
+            Remarks.join([part.remarks for part in parts]),
         )

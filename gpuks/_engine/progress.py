@@ -28,10 +28,16 @@ class Progress:
         self._show = _is_interactive() if show is None else show
         self._show_from = time.monotonic() + (0 if show else DELAY_SECONDS)
         self._bar: Any = None
+        self._under_way: dict[int, float] = {}
 
     def advance(self, count: int) -> None:
+        self._under_way.pop(self._done, None)
         self._done, self._note = self._done + count, ""
         self.refresh()
+
+    def report_block(self, start: int, width: int, share: float) -> None:
+        """From any thread: so much of the work is done on these columns, which `advance` has not yet counted."""
+        self._under_way[start] = max(self._under_way.get(start, 0.0), width * share)
 
     def report_pvalues(self, share: float) -> None:
         self._note = f"p-values {share:.0%}"
@@ -58,7 +64,7 @@ class Progress:
             options = {"unit": f" {self._unit}", "leave": False, "miniters": 0}
             self._bar = tqdm(desc="gpuks", total=self._total, initial=self._done, **options)
         self._bar.set_postfix_str(self._note, refresh=False)
-        self._bar.update(self._done - self._bar.n)
+        self._bar.update(self._done + int(sum(self._under_way.copy().values())) - self._bar.n)
 
     def close(self) -> None:
         if self._bar is not None:

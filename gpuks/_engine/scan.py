@@ -63,22 +63,28 @@ def _spans(
             yield _Span(slab, left, right)
 
 
-def _measure_whole(backend: Backend, job: Job[Record], allow_missing: bool, span: _Span) -> Measured[Record]:
-    (slab, left, right), calibrate = (
-        span,
-        partial(find_pvalues, backend=backend, workers=Inline(), report=lambda _: None),
-    )
-    (values, ranked), place = slab.block(left, right), (slab.start + left, right - left)
-    return job.measure(Block(backend.sort(values), *place, ranked, allow_missing, calibrate, backend))
+def _measure_whole(
+    backend: Backend, job: Job[Record], settings: Settings, progress: Progress, span: _Span
+) -> Measured[Record]:
+    (slab, left, right), uncentred = span, None
+    (values, ranked), start, width = slab.block(left, right), slab.start + left, right - left
+    if settings.centring is not None:
+        uncentred = partial(backend.sort, values)
+        if hasattr(values, "pointer"):
+            values, ranked = Slab(start, values.to_host()).block(0, width)
+        values, ranked = Slab(start, settings.centring.centred(values, start, ranked)).block(0, width)
+    calibrate = partial(find_pvalues, backend=backend, workers=Inline(), report=lambda _: None)
+    given = start, width, ranked, settings.allow_missing, calibrate, backend, uncentred
+    return job.measure(Block(backend.sort(values), *given, partial(progress.report_block, start, width)))
 
 
 def _measure(
-    backend: Backend, job: Job[Record], allow_missing: bool, span: _Span
+    measure_whole: Callable[[_Span], Measured[Record]], backend: Backend, span: _Span
 ) -> list[tuple[int, Measured[Record]]]:
     """Numbers of columns, with what the job makes of them. If memory runs out, the span is done in halves."""
     slab, left, right = span
     try:
-        return [(right - left, _measure_whole(backend, job, allow_missing, span))]
+        return [(right - left, measure_whole(span))]
     except MemoryError:
         if right - left == 1:
             raise
@@ -86,7 +92,7 @@ def _measure(
     backend.preferred_cells = max(int(slab.stored_cells()[left:right].sum()) // 2, 1)
     middle = (left + right) // 2
     halves = _Span(slab, left, middle), _Span(slab, middle, right)
-    return [part for half in halves for part in _measure(backend, job, allow_missing, half)]
+    return [part for half in halves for part in _measure(measure_whole, backend, half)]
 
 
 class Scanner:
@@ -96,7 +102,7 @@ class Scanner:
         self, backend: Backend, matrix: Matrix, settings: Settings, workers: Workers, progress: Progress
     ) -> None:
         self.backend, self.workers, self.progress = backend, workers, progress
-        self.budget, self._allow_missing = settings.memory_budget(), settings.allow_missing
+        self.budget, self._settings = settings.memory_budget(), settings
         self._matrix = on_host(matrix) if matrix.device is not None and not backend.reads_device_memory else matrix
 
     def run(self, job: Job[Record]) -> Findings[Record]:
@@ -111,7 +117,7 @@ class Scanner:
         find = find_pvalues if job.calibration is None or job.calibration.slicings is None else find_fused_pvalues
         calibrate = partial(find, backend=backend, workers=workers, report=self.progress.report_pvalues)
         gatherer = Gatherer(job, matrix.shape[1], calibrate, min(budget // 8, backend.waiting_bytes))
-        measure = partial(_measure, backend, job, self._allow_missing)
+        measure = partial(_measure, partial(_measure_whole, backend, job, self._settings, self.progress), backend)
         with closing(workers.map(measure, _spans(matrix, job, backend, budget, workers, at_once), at_once)) as results:
             for width, part in chain.from_iterable(results):
                 self.progress.advance(width)
@@ -153,8 +159,8 @@ def _is_tiny(matrix: Matrix, job: Job[Any], settings: Settings) -> bool:
 def _scan_at_once(matrix: Matrix, job: Job[Record], settings: Settings) -> Findings[Record]:
     """As one block, on the calling thread."""
     backend = choose_backend(settings.backend, None, 0, settings.memory_budget(), np.zeros(1, np.uint8))
-    with on_compiling(Progress(0, settings.progress).announce_compiling):
-        part = _measure_whole(backend, job, settings.allow_missing, _Span(Slab(0, matrix.array), 0, matrix.shape[1]))
+    with on_compiling((progress := Progress(0, settings.progress)).announce_compiling):
+        part = _measure_whole(backend, job, settings, progress, _Span(Slab(0, matrix.array), 0, matrix.shape[1]))
         if part.tests is None or job.calibration is None:
             return Findings(part.record, None, backend.name)
         pvalues = find_pvalues(part.tests, job.calibration, backend, Inline(), lambda share: None)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from gpuks._inputs.centring import Centring
 from gpuks._machine import usable_memory
 from gpuks._options import BackendName, NanPolicy, check_choice, check_count
 
@@ -16,6 +17,8 @@ class Settings:
     n_jobs: int | None = None
     max_memory: int | None = None
     progress: bool | None = None
+    # What a study adds under centre=True. It is applied to each block of columns, on whichever machine reads them.
+    centring: Centring | None = None
 
     def __post_init__(self) -> None:
         check_choice("nan_policy", self.nan_policy, NanPolicy)

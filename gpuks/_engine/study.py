@@ -3,18 +3,21 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 from gpuks._design import Design
 from gpuks._engine.distributed import scan_distributed
-from gpuks._engine.job import Findings, Job, MissingCellsError, Record, missing_cells_message
+from gpuks._engine.job import WHY_UNTESTED, Findings, Job, MissingCellsError, Record, missing_cells_message
 from gpuks._engine.scan import scan
 from gpuks._engine.settings import Settings
+from gpuks._inputs.centring import Centring
 from gpuks._inputs.kinds import is_instance
 from gpuks._inputs.labels import read_labels
 from gpuks._inputs.matrix import read_matrix
-from gpuks._inputs.sampling import check_sampling, read_sampling, unplaced_rows
+from gpuks._inputs.sampling import centring_blocks, check_sampling, read_sampling, unplaced_rows
+from gpuks._warnings import warn_caller
 
 # Sorting one column needs at least this many bytes a row.
 LEAST_BYTES_PER_ROW = 16
@@ -52,7 +55,7 @@ class Source:
             )
 
     def _can_omit(self) -> bool:
-        """Whether nan_policy="omit" would take care of missing cells."""
+        """Whether nan_policy="omit" would test a column without its missing cells."""
         return True
 
     @contextmanager
@@ -66,12 +69,23 @@ class Source:
     def run(self, job: Job[Record]) -> Findings[Record]:
         with self.naming_columns():
             if self.matrix.dask_array is not None:
-                return scan_distributed(self.matrix.dask_array, job, self.settings)
-            return scan(self.matrix, job, self.settings)
+                findings = scan_distributed(self.matrix.dask_array, job, self.settings)
+            else:
+                findings = scan(self.matrix, job, self.settings)
+        if count := findings.remarks.n_untested:
+            which = (
+                "1 column has missing values, and gets"
+                if count == 1
+                else f"{count:,} columns have missing values, and get"
+            )
+            warn_caller(f"{which} NaN where subjects have several rows. {WHY_UNTESTED}")
+        return findings
 
 
 class Study(Source):
-    def __init__(self, X: Any, labels: Any, settings: Settings, strata: Any = None, subjects: Any = None) -> None:
+    def __init__(
+        self, X: Any, labels: Any, settings: Settings, strata: Any = None, subjects: Any = None, centre: bool = False
+    ) -> None:
         super().__init__(X, settings)
         n_rows, allow_missing = self.matrix.shape[0], settings.allow_missing
         strata, subjects = row_column(X, strata, "strata"), row_column(X, subjects, "subjects")
@@ -80,6 +94,14 @@ class Study(Source):
         self.groups, self.labels = read_labels(row_column(X, labels, "labels"), n_rows, allow_missing, dropped)
         if self.sampling is not None:
             check_sampling(self.groups, self.sampling)
+        if centre not in (True, False):
+            raise TypeError(f"centre must be True or False; got {centre!r}")
+        if centre:
+            if self.sampling is None:
+                raise ValueError(
+                    "centre=True takes off a median within each stratum or subject; pass strata or subjects"
+                )
+            self.settings = replace(settings, centring=Centring(centring_blocks(self.groups, self.sampling)))
 
     @cached_property
     def design(self) -> Design:
@@ -92,7 +114,7 @@ class Study(Source):
         return self.sampling is None or self.design.block_sizes.tolist() == [self.groups.rows.size]
 
     def _can_omit(self) -> bool:
-        return not self.settings.allow_missing and (self.is_plain or self.design.units_are_rows)
+        return self.is_plain or self.design.units_are_rows
 
 
 def obs_column(adata: Any, name: str) -> Any:

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from gpuks._design import Design, Sampling
+from gpuks._design import Design, Sampling, recoded
 from gpuks._groups import Groups
 from gpuks._inputs.labels import factorize
 
 _ONE_OF = {"strata": "stratum", "subjects": "subject"}
+# A subject's rows in another group look like strays if they are under this share of its rows.
+STRAY_SHARE = 0.05
 
 
 def _read_column(column: Any, name: str, n_rows: int, allow_missing: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -69,6 +71,40 @@ def check_sampling(groups: Groups, sampling: Sampling) -> None:
                 f"subject {sampling.subject_names.item(subject)!r} has rows in strata {first!r} and {second!r}, but "
                 "its label is permuted within one. Give different subjects different names, or merge those strata"
             )
+
+
+def count_strays(groups: Groups, sampling: Sampling) -> int:
+    """The subjects that are paired only by a few rows, with a label that nearly all rows of another subject have."""
+    if sampling.subjects is None:
+        return 0
+    subjects = sampling.subjects[groups.rows].astype(np.int64)
+    units, unit_of_row = recoded(subjects * groups.count + groups.codes[groups.rows])
+    owners, labels = np.divmod(units, groups.count)
+    shares = np.bincount(unit_of_row) / np.bincount(subjects)[owners]
+    is_main = shares > 1 - STRAY_SHARE
+    return np.unique(owners[~is_main & np.isin(owners, owners[is_main]) & np.isin(labels, labels[is_main])]).size
+
+
+def centring_blocks(groups: Groups, sampling: Sampling) -> np.ndarray:
+    """For each row: a code of its stratum and, if that has several groups of its subject, of the subject; else -1."""
+    rows, out = groups.rows, np.full(groups.codes.size, -1)
+    keys = sampling.strata[rows].astype(np.int64)
+    if sampling.subjects is not None:
+        pieces = recoded(sampling.subjects[rows].astype(np.int64) * (keys.max() + 1) + keys)[1]
+        keys = np.where(_varies(groups.codes[rows], pieces)[pieces], keys.max() + 1 + pieces, keys)
+    out[rows] = recoded(keys)[1]
+    return out
+
+
+def check_centring(design: Design, blocks: np.ndarray) -> None:
+    """Unpaired units are exchanged with each other, so they must have had the same median taken off."""
+    rows = np.flatnonzero(design.unit_of_row < design.block_sizes[: design.block_sizes.size - design.n_paired].sum())
+    if rows.size and _varies(blocks[rows], design.blocks[design.unit_of_row[rows]]).any():
+        raise ValueError(
+            "centre=True cannot be used here: some subjects have several groups, and are centred on their own rows, "
+            "but have only one side of a comparison, and so are compared with other subjects. Keep only the rows of "
+            "the groups to be compared, or leave out centre=True"
+        )
 
 
 def check_testable(design: Design, labels: np.ndarray) -> None:

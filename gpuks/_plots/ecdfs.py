@@ -11,6 +11,7 @@ from gpuks._engine.job import Job
 from gpuks._engine.scan import scan
 from gpuks._engine.settings import Settings
 from gpuks._groups import Contrasts, Groups
+from gpuks._inputs.centring import Centring
 from gpuks._inputs.matrix import read_matrix
 from gpuks._limits import MAX_DESIGN_GROUPS
 from gpuks._plots.axes import PLAIN, add_legend, short
@@ -29,13 +30,18 @@ class Comparison(NamedTuple):
     groups: Groups
     labels: list[Any]
     sampling: Sampling | None = None
+    centring: Centring | None = None
     # For a contrast, the words that say which.
     heading: str | None = None
 
     def contrast(self, group: int, reference: int | None = None) -> "Comparison":
         sides = Contrasts(self.groups, np.array([group]), reference).as_two_groups(group)
         own, other = self.labels[group], "the rest" if reference is None else self.labels[reference]
-        return Comparison(sides, [own, other], self.sampling, f"{short(own)} against {short(other)}")
+        return self._replace(groups=sides, labels=[own, other], heading=f"{short(own)} against {short(other)}")
+
+    def as_tested(self, values: np.ndarray) -> np.ndarray:
+        """A column, centred if the test centres it."""
+        return values if self.centring is None else self.centring.centred(values[:, None], 0, {})[:, 0]
 
     def where_present(self, values: np.ndarray) -> tuple[np.ndarray, "Comparison"]:
         """Without the missing cells' rows, which a picture may leave out even where a test could not."""

@@ -7,6 +7,11 @@ import numpy as np
 
 from gpuks._selection import corrections
 
+PSEUDOBULK = (
+    ". With these subjects, a pseudobulk test can still answer: take each subject's mean or sum in each group, and "
+    "test those with a t-test, DESeq2 or edgeR"
+)
+
 
 class Floor(NamedTuple):
     """No p-value is below reached / total."""
@@ -42,4 +47,5 @@ def why_too_high(
     if offers_maxt and correction != "maxt" and lowest <= alpha * slack:
         remedies.insert(0, f'correction="maxt", which needs only {alpha:g},')
     cause = f"{floor.total - 1:,} permutations give" if floor.by_permutations else f"so few {floor.units} allow"
-    return f"{cause} no p-value below {floor}, and {need}; {' or '.join(remedies)} would help"
+    reason = f"{cause} no p-value below {floor}, and {need}; {' or '.join(remedies)} would help"
+    return reason + (PSEUDOBULK if floor.units == "subjects" and not floor.by_permutations else "")

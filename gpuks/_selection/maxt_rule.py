@@ -44,5 +44,8 @@ def single_step(
 
 
 def guarded(adjusted: np.ndarray, by_rows: np.ndarray | None) -> np.ndarray:
-    """Where units are lopsided, the p-values of the rows must pass as well, through Holm."""
-    return adjusted if by_rows is None else np.maximum(adjusted, corrections.adjust(by_rows, "holm"))
+    """The p-values of the rows must pass as well, through Holm. They are NaN where they were not needed."""
+    if by_rows is None:
+        return adjusted
+    holm = corrections.adjust(np.where(np.isnan(by_rows) & (adjusted >= 0), 1.0, by_rows), "holm")
+    return np.where(by_rows >= 0, np.maximum(adjusted, holm), adjusted)

@@ -1,17 +1,22 @@
 """The statistic and the null of a design, transcribed in exact fractions, and small designs to try them on."""
 
 import itertools
+import warnings
 from collections import defaultdict
 from fractions import Fraction
 
 import numpy as np
 
+import gpuks
+
 
 def units_of(labels, strata=None, subjects=None):
-    """Each unit's rows, label and block."""
+    """Each unit's rows, label and block. No subject here has one group in several strata."""
     members = defaultdict(list)
     for row, label in enumerate(labels):
-        members[row if subjects is None else subjects[row], label].append(row)
+        members[row if subjects is None else (subjects[row], None if strata is None else strata[row]), label].append(
+            row
+        )
     owners = [owner for owner, _ in members]
     return [
         (rows, label, f"subject {owner}" if owners.count(owner) > 1 else None if strata is None else strata[rows[0]])
@@ -63,8 +68,16 @@ def null_of(column, labels, **design):
 
 
 def pvalue(column, labels, **design):
+    """A small one is at least that of the rows in their blocks. Those are too many to list, so the product gives it."""
     observed, every = null_of(column, labels, **design)
-    return np.mean(every >= observed)
+    by_units, units = np.mean(every >= observed), units_of(labels, **design)
+    if by_units > 0.1 or len(units) == len(labels):
+        return by_units
+    blocks = np.empty(len(labels), object)
+    for rows, _, block in units:
+        blocks[rows] = str(block)
+    with warnings.catch_warnings(action="ignore"):
+        return max(by_units, gpuks.ks_test(column, labels, strata=blocks).pvalue[0])
 
 
 def from_units(units, seed=0, columns=("strata", "subjects")):

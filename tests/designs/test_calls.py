@@ -15,6 +15,7 @@ import gpuks
 from gpuks._backends.arranging import Clusters
 from gpuks._backends.resampling import bootstrap_weights
 from gpuks._engine.bootstrap_job import bootstrap_seed
+from gpuks._engine.progress import Progress
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
 from gpuks._options import read_seed
@@ -52,10 +53,35 @@ def test_refusals(call, options, message):
 
 
 @pytest.mark.parametrize("call", [gpuks.ks_statistic, gpuks.screen, gpuks.markers])
-@pytest.mark.parametrize("nan_policy", ["raise", "omit"])
-def test_missing_cells_are_refused_where_subjects_have_several_rows(call, nan_policy):
-    with pytest.raises(ValueError, match=r"column 2 has 1 missing value .* subjects of several rows do not allow"):
-        call(GAPPY, LABELS, subjects=DONORS, nan_policy=nan_policy)
+def test_missing_cells_cost_only_their_column_where_subjects_have_several_rows(call):
+    with pytest.raises(ValueError, match=r'column 2 has 1 missing value .* several rows .* nan_policy="omit"'):
+        call(GAPPY, LABELS, subjects=DONORS)
+    with pytest.warns(
+        UserWarning, match="1 column has missing values, and gets NaN|can be selected|can reach"
+    ) as caught:
+        found, whole = (call(values, LABELS, subjects=DONORS, nan_policy="omit") for values in (GAPPY, X))
+    assert "gets NaN" in str(caught[0].message)
+    assert caught[0].filename == __file__
+    found, whole = (getattr(own, "pvalue", own) for own in (found, whole))
+    np.testing.assert_array_equal(found, np.where(np.arange(30) == 2, np.nan, whole))
+
+
+def test_a_stray_row_that_pairs_its_subject_gets_a_warning():
+    donors = np.arange(16).repeat(40)
+    values, labels = np.random.default_rng(0).normal(size=(640, 2)), (donors >= 8) ^ (np.arange(640) % 40 == 0)
+    with pytest.warns(UserWarning, match="16 subjects have a few rows in a second group"):
+        gpuks.ks_test(values, labels, subjects=donors, n_permutations=99)
+    with warnings.catch_warnings(action="error"):
+        # A rare kind of cell is no stray.
+        gpuks.ks_test(values, np.arange(640) % 40 == 0, subjects=donors, n_permutations=99)
+
+
+def test_progress_moves_while_a_block_is_permuted(monkeypatch):
+    shares = []
+    monkeypatch.setattr(Progress, "report_block", lambda own, start, width, share: shares.append(share))
+    gpuks.markers(X, np.arange(80) % 4, strata=DONORS % 2, method="permutation", n_jobs=1)
+    assert shares[0] < 0.05 < 0.75 < shares[-1] <= 1
+    assert len(set(shares)) > 20
 
 
 def test_other_refusals():
@@ -79,7 +105,7 @@ def test_other_refusals():
             {},
             r'no p-value below 2/70 = 0.029, .* unless 18 columns .* correction="maxt", .* or more subjects would help',
         ),
-        ({"correction": "holm"}, r"2/70 = 0.029, and 0.0017 is needed"),
+        ({"correction": "holm"}, r"2/70 = 0.029, and 0.0017 is needed.* pseudobulk test"),
         ({"correction": "maxt", "alpha": 0.01}, r"2/70 = 0.029, and 0.01 is needed; more subjects would help"),
         (
             {"correction": "maxt", "n_permutations": 9},
@@ -107,13 +133,14 @@ def test_maxt_does_help_and_enough_donors_get_no_warning():
 def test_the_summary_gives_the_units_and_the_blocks_without_evidence():
     labels, design = SMALL["mixed"]
     result = gpuks.screen(awkward_columns(labels), labels, **design, threshold=0.5)
-    assert str(result).splitlines()[1:7] == [
+    assert str(result).splitlines()[1:8] == [
         "A threshold gives no bound on false keeps here.",
         "6 features; 34 rows in 3 groups: 0 (8), 1 (13), 2 (13)",
         "Units are subjects: 0 (3), 1 (4), 2 (4).",
-        "Labels are permuted within 2 paired subjects and 2 strata.",
+        "Labels are permuted within 1 paired subject and 2 strata.",
+        "The strata split 1 subject, whose groups are paired only where they share a stratum.",
         "No evidence, for want of a second group, from unpaired subjects of stratum 2.",
-        "Other blocks carry no evidence about a group that they lack: 0 (1), 1 (1), 2 (1).",
+        "Other blocks carry no evidence about a group that they lack: 1 (1), 2 (1).",
     ]
     assert str(pickle.loads(pickle.dumps(result))) == str(result)
     assert "Units are subjects: 0 (3)" in str(
@@ -138,7 +165,7 @@ def test_few_and_small_subjects_get_a_warning():
     assert [warning.filename for warning in caught] == [__file__]
     donors = np.arange(16).repeat([14] * 4 + [2] * 12)
     with warnings.catch_warnings(action="error"):
-        assert "clearly more rows" in str(gpuks.ks_test(X, donors < 4, subjects=donors, n_permutations=99))
+        assert "at least that of the rows" in str(gpuks.ks_test(X, donors < 4, subjects=donors, n_permutations=99))
 
 
 def test_a_design_column_in_another_order_gets_a_warning():

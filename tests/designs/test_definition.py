@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 import gpuks
+from bench import levels
 from tests.designs import definition
 from tests.designs.definition import SMALL, awkward_columns, from_units
 
@@ -84,7 +85,9 @@ def test_maxt_is_the_step_down_over_all_arrangements(labels, design):
     observed, every = map(np.array, zip(*(definition.null_of(column, labels, **design) for column in X.T), strict=True))
     raw = np.array([np.mean(every[observed <= own].max(axis=0) >= own) for own in observed])
     expected = [raw[observed >= own].max() for own in observed]
-    result = gpuks.screen(X, labels, **design, correction="maxt", max_memory=20_000)
+    with levels.units_alone():
+        result = gpuks.screen(X, labels, **design, correction="maxt", max_memory=20_000)
+    assert (gpuks.screen(X, labels, **design, correction="maxt").adjusted_pvalue >= expected).all()
     np.testing.assert_array_equal(result.adjusted_pvalue, expected)
 
 

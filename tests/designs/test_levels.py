@@ -39,7 +39,7 @@ def test_the_same_noise_fools_the_plain_test(name):
 
 
 @pytest.mark.parametrize("name", LOPSIDED)
-def test_the_level_holds_where_one_groups_units_are_the_smaller(name, monkeypatch):
+def test_the_level_holds_where_one_groups_units_are_the_smaller(name):
     pvalue, errors = levels.null_shares(name, 40, 30, 399, subject_spread=0)
     assert_level(pvalue, least=0.003)
     assert errors <= levels.most_by_chance(40)
@@ -47,9 +47,25 @@ def test_the_level_holds_where_one_groups_units_are_the_smaller(name, monkeypatc
     X[:, 0] += 5 * labels
     result = gpuks.screen(X, labels, **options, correction="maxt")
     assert 0 in result.selected
-    assert "clearly more rows" in str(result)
-    monkeypatch.setattr("gpuks._design.Design.is_lopsided", False)
-    assert np.mean(levels.null_shares(name, 10, 30, 399, subject_spread=0)[0][:, 2::3] <= 0.05) > 0.15
+    assert "at least that of the rows" in str(result)
+    with levels.units_alone():
+        assert np.mean(levels.null_shares(name, 10, 30, 399, subject_spread=0)[0][:, 2::3] <= 0.05) > 0.15
+
+
+def test_four_small_donors_against_eight_stay_near_the_level():
+    assert 0.02 < np.mean(levels.few_small_donors(60, 60) <= 0.05) < 0.08
+
+
+@pytest.mark.parametrize("kind", ["lanes", "lopsided lanes"])
+def test_a_donor_in_several_batches_is_one_pair(kind):
+    """Each donor responds in its own direction, and in the second kind each condition lies mostly in one batch."""
+    rng, donors, labels = np.random.default_rng(0), np.arange(800) // 100, np.arange(800) % 2
+    batches = rng.integers(0, 4, 800) if kind == "lanes" else labels ^ (np.arange(800) % 10 < 2)
+    responses = rng.normal(size=(8, 400))[donors] * labels[:, None] * (kind == "lanes")
+    X = rng.normal(size=(800, 400)) + responses + rng.normal(size=(4, 400))[batches]
+    result = gpuks.ks_test(X, labels, subjects=donors, strata=batches, n_permutations=499)
+    assert "within 8 paired subjects." in str(result)
+    assert_level(result.pvalue, least=0.01)
 
 
 def test_markers_of_a_rare_kind_of_cell_hold_their_level():
@@ -67,14 +83,14 @@ def test_the_level_holds_where_sizes_follow_the_group_and_vary_widely_too():
     assert_level(gpuks.ks_test(X, donors < 10, subjects=donors, n_permutations=499).pvalue, least=0.002)
 
 
-def test_one_condition_of_many_subjects_holds_its_level_against_their_other_two(monkeypatch):
+def test_one_condition_of_many_subjects_holds_its_level_against_their_other_two():
     labels, subjects = np.arange(300) % 3, np.arange(300) // 3
     X = sparse.random_array((300, 8000), density=0.04, format="csc", random_state=0) > 0
     options = {"subjects": subjects, "groups": [0], "n_permutations": 1999, "method": "permutation"}
     by_chance = stats.binom.isf(0.002, 8000, 0.002)
     assert np.count_nonzero(gpuks.markers(X, labels, **options).pvalue <= 0.002) <= by_chance
-    monkeypatch.setattr("gpuks._design.Design.is_lopsided", False)
-    assert np.count_nonzero(gpuks.markers(X, labels, **options).pvalue <= 0.002) > by_chance
+    with levels.units_alone():
+        assert np.count_nonzero(gpuks.markers(X, labels, **options).pvalue <= 0.002) > by_chance
 
 
 def test_holm_holds_its_level_through_the_bound():

@@ -112,14 +112,15 @@ class CpuBlock:
         groups, shape = contrasts.groups, (self._width, contrasts.tested.size)
         sizes = np.empty((self._width, groups.count + 1), np.int64)
         ties, lines = np.empty((*shape, 4), np.int64), aligned_empty((LINE_FIELDS * (groups.count + 1),), np.int64)
-        out = Leads(np.empty(shape), np.empty(shape, np.int8), np.empty(shape, np.int64), sizes, ties)
+        place, wins = np.empty((2, *shape), np.int64)
+        out = Leads(np.empty(shape), np.empty(shape, np.int8), place, sizes, ties, wins)
         contrast_statistics(
             self._order, Sides.of(contrasts), BaseCounts.for_block(self._order, groups.count), lines, out
         )
         ties[np.isnan(out.statistic)] = 0
         complete = self._complete.all() or (sizes[:, :-1] == groups.sizes).all()
         location = self._locations(out.place, out.statistic) if located else None
-        return ContrastGaps(out.statistic, out.sign, None if complete else sizes[:, :-1], location, ties)
+        return ContrastGaps(out.statistic, out.sign, None if complete else sizes[:, :-1], location, ties, wins)
 
     def binding_run_ends(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
         order, counts = self._order, BaseCounts.for_block(self._order, contrasts.groups.count)

@@ -46,15 +46,16 @@ class Members(Runs):
     def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
         block, queue, count = self.block, self.queue, self.block.width * contrasts.tested.size
         shape = block.width, contrasts.tested.size
-        statistics, signs = queue.empty(count, np.float64), queue.empty(count, np.int8)
+        statistics, signs, wins = (queue.empty(count, dtype) for dtype in (np.float64, np.int8, np.int64))
         locations = queue.empty(count, np.uint64) if located else None
         given = *self._contrasts(contrasts), block.keys, block.zero_key
-        queue.by_warps(self._variant, "contrast_statistics", count, *given, statistics, signs, locations)
+        queue.by_warps(self._variant, "contrast_statistics", count, *given, statistics, signs, wins, locations)
         statistic = queue.download(statistics, shape, np.float64)
         statistic[statistic < 0] = np.nan
         location = locations and layout.values_of(queue.download(locations, shape, np.uint64), block.dtype)
         ties = self._summarise_ties(contrasts) * (statistic >= 0)[..., None]
-        return ContrastGaps(statistic, queue.download(signs, shape, np.int8), self.download_sizes(), location, ties)
+        sign, sizes = queue.download(signs, shape, np.int8), self.download_sizes()
+        return ContrastGaps(statistic, sign, sizes, location, ties, queue.download(wins, shape, np.int64))
 
     def binding_run_ends(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
         queue, chosen, counts = self.queue, np.flatnonzero(statistic >= 0), np.zeros(statistic.size, np.int64)

@@ -22,7 +22,7 @@ from gpuks._backends.interface import (
     TiePatterns,
 )
 from gpuks._backends.oracle import bounds, tails, weighted
-from gpuks._backends.oracle.contrasts import binding_run_ends, contrast_statistics
+from gpuks._backends.oracle.contrasts import binding_run_ends, contrast_statistics, count_wins
 from gpuks._backends.oracle.fused_exceedances import fused_exceedances
 from gpuks._backends.oracle.stratified_bounds import stratified_bounds
 from gpuks._backends.stratified import ColumnOrder, PairUrns
@@ -93,7 +93,12 @@ class OracleBlock:
         return fuse(self.statistic, cells, slicings)
 
     def contrast_statistics(self, contrasts: Contrasts, located: bool) -> ContrastGaps:
-        return contrast_statistics(self, contrasts, located)
+        columns, sides = (
+            map(self._column, range(self._values.shape[1])),
+            list(map(contrasts.as_two_groups, contrasts.tested)),
+        )
+        wins = np.array([[count_wins(column, own) for own in sides] for column in columns], np.int64)
+        return contrast_statistics(self, contrasts, located, wins)
 
     def binding_run_ends(self, contrasts: Contrasts, statistic: np.ndarray) -> TiePatterns:
         return binding_run_ends(self, contrasts, statistic)

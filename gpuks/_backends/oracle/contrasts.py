@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuks._backends.interface import ContrastGaps, SortedBlock, TiePatterns
 from gpuks._backends.oracle.tails import numerator, tie_summary
-from gpuks._groups import Contrasts
+from gpuks._groups import Contrasts, Groups
 
 
 def _pairs(
@@ -22,7 +22,12 @@ def _pairs(
             yield j, contrast, n1, ends if ends.size else np.arange(n1 + n2) + 1
 
 
-def contrast_statistics(block: SortedBlock, contrasts: Contrasts, located: bool) -> ContrastGaps:
+def count_wins(column: np.ndarray, sides: Groups) -> int:
+    own, other = (np.sort(column[(sides.codes == side) & (column == column)]) for side in (0, 1))
+    return int(np.searchsorted(other, own, "left").sum() + np.searchsorted(other, own, "right").sum())
+
+
+def contrast_statistics(block: SortedBlock, contrasts: Contrasts, located: bool, wins: np.ndarray) -> ContrastGaps:
     each = [block.statistic(contrasts.as_two_groups(group)) for group in contrasts.tested]
     statistic = np.column_stack([gaps.statistic for gaps in each])
     # The group with the lowest ECDF has the higher values.
@@ -31,7 +36,7 @@ def contrast_statistics(block: SortedBlock, contrasts: Contrasts, located: bool)
     ties = np.zeros((*statistic.shape, 4), np.int64)
     for j, contrast, _, ends in _pairs(block, contrasts, statistic):
         ties[j, contrast] = tie_summary(ends)
-    return ContrastGaps(statistic, sign.astype(np.int8), block.statistic(contrasts.groups).sizes, location, ties)
+    return ContrastGaps(statistic, sign.astype(np.int8), block.statistic(contrasts.groups).sizes, location, ties, wins)
 
 
 def _binding(ends: np.ndarray, statistic: float, n1: int, n: int) -> np.ndarray:

@@ -42,6 +42,8 @@ def tie_summary(ends: np.ndarray) -> tuple[int, int, int, int]:
 
 
 def exact_tail(statistic: float, sizes: np.ndarray, ends: np.ndarray) -> float:
+    if statistic == 0:
+        return 0.0
     n1, n2 = sizes.tolist()
     n, read = n1 + n2, set(ends.tolist())
     k = np.arange(min(n1, ends[0]) + 1)

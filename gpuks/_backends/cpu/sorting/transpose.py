@@ -77,7 +77,7 @@ def _move_up_to(band: Band, first: int, last: int, right: int, slab: SlabCells) 
         ahead = cursors[np.uint64(minimum(row + ROWS_AHEAD, ends.size - 1))]
         prefetch_item(columns, ahead)
         prefetch_item(values, ahead)
-        at, end = cursors[np.uint64(row)], ends[np.uint64(row)]
+        at, end = widen(cursors[np.uint64(row)]), widen(ends[np.uint64(row)])
         while at < end and columns[np.uint64(at)] < right:
             _move(values[np.uint64(at)], top + row, columns[np.uint64(at)], slab)
             at += 1
@@ -113,8 +113,12 @@ def move_found_cells(band: Band, slab: SlabCells) -> None:
 
 def _bands(matrix: Any, count: int) -> list[Band]:
     values = np.ascontiguousarray(matrix.data).view(f"u{matrix.dtype.itemsize}")
-    columns, starts = np.ascontiguousarray(matrix.indices), matrix.indptr.astype(np.int64)
-    edges = np.r_[0, np.searchsorted(starts, np.arange(1, count) * starts[-1] // count), matrix.shape[0]].tolist()
+    columns, starts = np.ascontiguousarray(matrix.indices), np.ascontiguousarray(matrix.indptr)
+    edges = np.r_[
+        0,
+        np.searchsorted(starts, (np.arange(1, count) * int(starts[-1]) // count).astype(starts.dtype)),
+        matrix.shape[0],
+    ].tolist()
     return [
         Band(values, columns, top, starts[top:bottom].copy(), starts[top + 1 : bottom + 1])
         for top, bottom in pairwise(edges)

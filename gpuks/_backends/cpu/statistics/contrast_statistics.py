@@ -17,7 +17,8 @@ from gpuks._backends.cpu.statistics.statistic import ZERO_RUN
 
 # The fields of a group's line: its size, its rows so far times the base's size, and the largest size of its lead.
 # That was just before the run of slot i if MOMENT is 2 i, and just after it if it is 2 i + 1.
-SIZE, HEIGHT, FARTHEST, MOMENT = range(4)
+# WINS sums, over its rows, twice the base's rows below each and once those tied with it.
+SIZE, HEIGHT, FARTHEST, MOMENT, WINS = range(5)
 
 
 class Leads(NamedTuple):
@@ -28,13 +29,15 @@ class Leads(NamedTuple):
     place: np.ndarray  # against the rest
     sizes: np.ndarray  # (columns, groups + 1)
     ties: np.ndarray  # (columns, contrasts, 4), as in `TieSummary`
+    wins: np.ndarray  # (columns, contrasts)
 
 
 @inlined
-def _gain(line: np.ndarray, rise: int, below: int, through: int, slot: int) -> None:
+def _gain(line: np.ndarray, rows: int, n_base: int, below: int, through: int, slot: int) -> None:
     """Within a run, both leads lie between the true ones before and after it."""
     behind = below * line[SIZE] - line[HEIGHT]
-    line[HEIGHT] += rise
+    line[HEIGHT] += rows * n_base
+    line[WINS] += rows * (below + through)
     ahead = line[HEIGHT] - through * line[SIZE]
     size, farthest = maximum(ahead, behind), line[FARTHEST]
     # Moments only rise, so this takes the first at which the lead is largest.
@@ -47,7 +50,7 @@ def _gain_each(counts: BaseCounts, first: int, last: int, n_base: int, lines: np
     codes, below, through = counts.codes[first:last], counts.below[first:last], counts.through[first:last]
     for i in range(codes.size):
         at = LINE_FIELDS * widen(codes[i])
-        _gain(lines[at : at + LINE_FIELDS], n_base, widen(below[i]), widen(through[i]), first + i)
+        _gain(lines[at : at + LINE_FIELDS], 1, n_base, widen(below[i]), widen(through[i]), first + i)
 
 
 @subroutine
@@ -69,11 +72,11 @@ def contrast_statistics(order: Order, sides: Sides, counts: BaseCounts, lines: n
         for group in range(counts.sizes.size):
             line = lines[LINE_FIELDS * group :]
             out.sizes[j, group] = line[SIZE] = counts.sizes[group]
-            line[HEIGHT] = line[FARTHEST] = line[MOMENT] = 0
+            line[HEIGHT] = line[FARTHEST] = line[MOMENT] = line[WINS] = 0
         _gain_each(counts, 0, zero_slot, n_base, lines)
         for group in sides.tested:
-            rise = counts.zeros[group] * n_base
-            _gain(lines[LINE_FIELDS * group :], rise, widen(below[zero_slot]), widen(through[zero_slot]), zero_slot)
+            run = widen(below[zero_slot]), widen(through[zero_slot])
+            _gain(lines[LINE_FIELDS * group :], counts.zeros[group], n_base, run[0], run[1], zero_slot)
         _gain_each(counts, zero_slot + 1, n_slots, n_base, lines)
 
         for contrast in range(sides.tested.size):
@@ -81,6 +84,7 @@ def contrast_statistics(order: Order, sides: Sides, counts: BaseCounts, lines: n
             other, is_ahead = n_base - line[SIZE] if sides.against_rest else n_base, line[MOMENT] & 1
             out.statistic[j, contrast] = line[FARTHEST] / float(line[SIZE] * other)
             out.sign[j, contrast] = 1 - 2 * is_ahead if line[FARTHEST] else 0
+            out.wins[j, contrast] = line[WINS] - line[SIZE] * (n_base - other)
             if sides.against_rest:
                 rows = through[line[MOMENT] >> 1] if is_ahead else below[line[MOMENT] >> 1]
                 slot = _slot_reaching(through, maximum(widen(rows), 1))
