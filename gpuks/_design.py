@@ -212,11 +212,14 @@ class Design:
             unit_of_row=self.unit_of_row[:0].copy(),
         )
 
+    def row_groups(self) -> Groups:
+        """Of the rows that carry evidence."""
+        return Groups(np.append(self.labels, np.uint16(self.present.size))[self.unit_of_row], self.present.size)
+
     def by_rows(self, strata: np.ndarray) -> "Design":
         """With each row a unit, in its block and stratum."""
-        codes = np.append(self.labels, np.uint16(self.present.size))[self.unit_of_row]
         blocks = np.append(self.blocks, 0)[self.unit_of_row].astype(np.int64) * (int(strata.max()) + 1) + strata.clip(0)
-        return Design.of(Groups(codes, self.present.size), Sampling(recoded(blocks)[1]))
+        return Design.of(self.row_groups(), Sampling(recoded(blocks)[1]))
 
 
 def recoded(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuks._backends.interface import Tests
 from gpuks._backends.arranging import Clusters, resampled_weights
 from gpuks._calibration.arrangements import DesignNull
 from gpuks._calibration.maxt import Rises
@@ -59,10 +60,9 @@ class Comparison:
     # Gets the columns that lack cells where units have several rows.
     untested: set[int] = field(default_factory=set)
 
-    def _designs(self, groups: Groups) -> Iterator[tuple[Design, np.ndarray, np.ndarray]]:
+    def _designs(self, groups: Groups, whole: Design) -> Iterator[tuple[Design, np.ndarray, np.ndarray]]:
         """Each with its columns, and the rows that those lack."""
-        whole, alike = Design.of(groups, self.sampling), defaultdict(list)
-        is_complete = np.ones(self.block.width, bool)
+        alike, is_complete = defaultdict(list), np.ones(self.block.width, bool)
         for column, rows in self.missing.items():
             if (rows := rows[groups.codes[rows] < groups.count]).size:
                 if whole.units_are_rows:
@@ -92,32 +92,45 @@ class Comparison:
     def _null(self, design: Design, testing: Calibration) -> DesignNull:
         return DesignNull(self.block.sorted, design, testing, self.block.backend, self.block.report)
 
+    def _plain_pvalues(self, design: Design, columns: np.ndarray, testing: Calibration) -> PValues:
+        """Of rows that are all in one block, in complete columns."""
+        groups, block = design.row_groups(), self.block.sorted
+        statistic, ties = block.statistic(groups).statistic[columns], block.tie_patterns(groups).take(columns)
+        tests = Tests(statistic, groups.sizes[None], np.zeros(columns.size, np.int64), ties)
+        return self.block.calibrate(tests, replace(testing, many_contrasts=True))
+
     def _pvalues_by_rows(self, design: Design, columns: np.ndarray, by_units: PValues, uses_maxt: bool) -> PValues:
         """Units of unlike sizes are not exchangeable even where their rows are. A difference must then show in both.
 
         It is NaN where the units' p-values are large already, and a bound where that shows them to be the larger.
         """
         assert self.testing is not None
-        out, least = PValues.undefined(columns.size), by_units.log_pvalue.min(axis=1)
-        chosen = np.flatnonzero(least <= np.log(self.testing.large_pvalue))
-        if chosen.size:
-            design = design.by_rows(self.sampling.strata)
-            gaps = self.block.sorted.weighted_gaps(design.weights, columns[chosen])[:, 0]
-            bound = self._null(design, replace(self.testing, method="bound")).pvalues(columns[chosen], gaps)
-            out.fill(chosen, bound)
-            # Under maxT they go through Holm, where a loose bound would cost power.
-            if (unsettled := np.flatnonzero((bound.log_pvalue > least[chosen]) | uses_maxt)).size:
-                null = self._null(design, replace(self.testing, method="auto"))
-                out.fill(chosen[unsettled], null.pvalues(columns[chosen[unsettled]], gaps[unsettled]))
+        testing, least = replace(self.testing, method="auto"), by_units.log_pvalue.min(axis=1)
+        out, chosen = PValues.undefined(columns.size), np.flatnonzero(least <= np.log(testing.large_pvalue))
+        if chosen.size == 0:
+            return out
+        design = design.by_rows(self.sampling.strata)
+        if design.block_sizes.size == 1:
+            out.fill(chosen, self._plain_pvalues(design, columns[chosen], testing))
+            return out
+        gaps = self.block.sorted.weighted_gaps(design.weights, columns[chosen])[:, 0]
+        bound = self._null(design, replace(testing, method="bound")).pvalues(columns[chosen], gaps)
+        out.fill(chosen, bound)
+        # Under maxT they go through Holm, where a loose bound would cost power.
+        if (unsettled := np.flatnonzero((bound.log_pvalue > least[chosen]) | uses_maxt)).size:
+            out.fill(
+                chosen[unsettled], self._null(design, testing).pvalues(columns[chosen[unsettled]], gaps[unsettled])
+            )
         return out
 
-    def compare(self, groups: Groups, uses_maxt: bool = False) -> Compared:
+    def compare(self, groups: Groups, whole: Design, uses_maxt: bool = False) -> Compared:
+        """`whole` is the design of these groups in a complete column."""
         block, testing = self.block, self.testing
         shape = block.width, 1 + (0 if self.bootstrap is None else self.bootstrap.n_replicates)
         statistics, pair = np.full(shape, np.nan), np.zeros((block.width, 2), np.int32)
         pvalues = PValues.undefined(shape[0] * shape[1]).reshape(*shape)
         location, rises, by_rows = None, None, np.full(block.width, np.nan)
-        for design, columns, lacking in self._designs(groups):
+        for design, columns, lacking in self._designs(groups, whole):
             if design.present.size < 2:
                 continue
             gaps = self._gaps(design, columns, lacking)

@@ -73,10 +73,10 @@ def _contrast(comparison: Comparison, contrasts: Contrasts, group: int) -> Compa
     The sides are compared in the order of the groups, so two groups get the arrangements that `ks_test` draws.
     """
     sides = contrasts.as_two_groups(group)
-    if group == 0 if contrasts.reference is None else group < contrasts.reference:
-        return comparison.compare(sides)
-    found = comparison.compare(Groups(np.array([1, 0, 2], np.uint16)[sides.codes], 2))
-    return found._replace(pair=1 - found.pair)
+    is_first = group == 0 if contrasts.reference is None else group < contrasts.reference
+    sides = sides if is_first else Groups(np.array([1, 0, 2], np.uint16)[sides.codes], 2)
+    found = comparison.compare(sides, Design.of(sides, comparison.sampling))
+    return found if is_first else found._replace(pair=1 - found.pair)
 
 
 def _each_contrast(comparison: Comparison, contrasts: Contrasts) -> list[Compared]:
@@ -119,7 +119,7 @@ class DesignJob(DesignWork):
     def compare(self, comparison: Comparison) -> Compared:
         if self.against_rest:
             return _against_rest(comparison, self.groups)
-        return comparison.compare(self.groups, self.uses_maxt)
+        return comparison.compare(self.groups, self._design, self.uses_maxt)
 
     def measure(self, block: Block) -> Measured[Differences]:
         comparison, sizes = self.comparison(block)
