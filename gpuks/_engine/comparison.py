@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuks._backends.interface import Tests
 from gpuks._backends.arranging import Clusters, resampled_weights
+from gpuks._backends.interface import Tests
 from gpuks._calibration.arrangements import DesignNull
 from gpuks._calibration.maxt import Rises
 from gpuks._calibration.methods import Calibration, PValues

@@ -111,7 +111,8 @@ class Scanner:
             backend.prepare(likely_primitives(job.test_sizes, job.calibration))
         # A backend that overlaps blocks needs its threads however few the cores are, since they mostly wait.
         workers.count = max(workers.count, backend.blocks_at_once or 1)
-        columns_that_fit = max(budget // (2 * CELL_BYTES * (matrix.cells // matrix.shape[1] + 1)), 1)
+        column_bytes = (CELL_BYTES + job.cell_bytes) * (matrix.cells // matrix.shape[1] + 1)
+        columns_that_fit = max(budget // (2 * column_bytes), 1)
         at_once = min(backend.blocks_at_once or workers.count, columns_that_fit)
 
         find = find_pvalues if job.calibration is None or job.calibration.slicings is None else find_fused_pvalues
