@@ -139,7 +139,8 @@ __device__ inline double log_upper_exit(const Band& band, int stretch, int whole
 #pragma unroll
             for (int h = 0; h < N_HEIGHTS; ++h) {
                 if (rescales) missed[h] *= factor;
-                missed[h] += (rescales ? 1 : factor) * min(max(needed - (has_image ? base : 0) - height(h), 0.), 1.);
+                const double too_low = needed - (has_image ? base : 0) - height(h);
+                if (too_low > 0) missed[h] += (rescales ? 1 : factor) * min(too_low, 1.);
             }
         }
         const int outside = int(ceil_divide(i64(level) * n1 + band.c, n));
