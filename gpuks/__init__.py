@@ -8,7 +8,9 @@ from gpuks._calls.adi import ADIResult, adi
 from gpuks._calls.aligned_mcc import aligned_mcc
 from gpuks._calls.ks_statistic import ks_statistic
 from gpuks._calls.ks_test import KSResult, ks_test
-from gpuks._calls.markers import MarkersResult, markers
+from gpuks._calls.markers import markers
+from gpuks._calls.markers_result import MarkersResult
+from gpuks._calls.match_depth import match_depth
 from gpuks._calls.screen import ScreenResult, screen
 from gpuks._calls.screen_continuous import screen_continuous
 from gpuks._calls.screen_iterative import IterativeResult, screen_iterative
@@ -38,6 +40,7 @@ __all__ = [
     "ks_statistic",
     "ks_test",
     "markers",
+    "match_depth",
     "plot",
     "rank_genes_groups",
     "screen",

@@ -18,6 +18,7 @@ FusedMethod = Literal["auto", "permutation", "bound"]
 Correction = Literal["none", "bonferroni", "holm", "bh", "by", "maxt"]
 MarkerCorrection = Literal["none", "bonferroni", "holm", "bh", "by"]
 Compare = Literal["pairs", "rest"]
+Scale = Literal["linear", "log1p", "log2"]
 Threshold = float | Literal["dkw"] | None
 
 

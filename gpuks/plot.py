@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuks._calibration.methods import Calibration
 from gpuks._calls.ks_test import KSResult, job_for_test
-from gpuks._calls.markers import MarkersResult
+from gpuks._calls.markers_result import MarkersResult
 from gpuks._calls.screen_iterative import IterativeResult
 from gpuks._engine.design_jobs import DesignJob
 from gpuks._engine.group_job import Differences
@@ -14,6 +14,7 @@ from gpuks._engine.job import Job
 from gpuks._engine.scan import scan
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
+from gpuks._inputs.annotated import with_layer
 from gpuks._inputs.matrix import read_matrix
 from gpuks._inputs.take import as_two_dimensional, column_number, take_columns, to_dense_floats
 from gpuks._options import Compare, check_choice, check_count
@@ -62,12 +63,13 @@ def ecdf(
     centre: bool = False,
     compare: Compare = "pairs",
     ax: Any = None,
+    layer: str | None = None,
 ) -> Any:
     """Draw each group's ECDF, with the largest gap marked. Missing cells and labels are left out.
 
     Parameters
     ----------
-    X, labels
+    X, labels, layer
         As in `ks_statistic`.
     features : name or number of a column, or a list of them, optional
         By default the column that ranks first. Where subjects have several rows, it is one without missing cells.
@@ -85,6 +87,7 @@ def ecdf(
     Axes, or an array of them for a list of features
     """
     check_choice("compare", compare, Compare)
+    X = with_layer(X, layer)
     study = Study(X, labels, Settings(nan_policy="omit"), strata, subjects, centre)
     everyone = Comparison(study.groups, list(study.labels), study.sampling, study.settings.centring)
     against_rest = compare == "rest" and study.groups.count > 2
@@ -154,7 +157,10 @@ def pvalues(result: Any, *, bins: int = 20, ax: Any = None) -> Any:
 
 
 def markers(result: MarkersResult, *, top: int | None = None, ax: Any = None) -> Any:
-    """Draw a dot for each group and top marker: its colour is the signed statistic, and its size the evidence.
+    """Draw a dot for each group and top marker: its colour is the signed statistic.
+
+    In sparse data a dot's size is the share of the group's rows that are not zero, and a black edge marks an adjusted
+    p-value of at most 0.05. In other data the size shows that p-value. Under `by`, a group has a line in each subset.
 
     A group's top markers are those with the largest statistics, first among the columns with an adjusted
     p-value of at most 0.05. Against the rest, those in which the group is higher lead. Of more than 30
@@ -173,5 +179,5 @@ def markers(result: MarkersResult, *, top: int | None = None, ax: Any = None) ->
     if grid.columns.size == 0:
         raise ValueError("the result has no markers to draw: no column has a gap between the groups")
     ax = new_axes(size=grid.inches)[0] if ax is None else ax
-    draw_dots(ax, result, grid)
+    draw_dots(ax, result, grid, _LEVEL)
     return ax

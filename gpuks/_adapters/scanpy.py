@@ -1,6 +1,5 @@
 """Markers, stored in an AnnData as scanpy stores them."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -9,7 +8,10 @@ import numpy as np
 from gpuks._adapters import scanpy_data
 from gpuks._adapters.scanpy_tables import Tables, field_names
 from gpuks._calibration.methods import Calibration
-from gpuks._calls.markers import choose_contrasts, contrast_job, describe_contrasts
+from gpuks._calls.contrasts import choose_contrasts, contrast_job, describe_contrasts
+from gpuks._calls.depth import DepthCheck, Judged
+from gpuks._engine.effect_jobs import UnloggedJob
+from gpuks._engine.job import Findings
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study, row_column
 from gpuks._inputs.annotated import file_lacks_x
@@ -27,8 +29,37 @@ from gpuks._options import (
     check_count,
 )
 from gpuks._public import public
+from gpuks._warnings import warn_caller
 
 CorrMethod = Literal["benjamini-hochberg", MarkerCorrection]
+_SCANPY_METHODS = ("wilcoxon", "wilcoxon_illico", "t-test", "t-test_overestim_var", "logreg")
+
+
+def _check_scanpy_options(method: str, mask: Any, mask_var: Any, **switches: Any) -> None:
+    if method in _SCANPY_METHODS:
+        raise ValueError(
+            f"method={method!r} names one of scanpy's tests. gpuks always runs the Kolmogorov-Smirnov test, and its "
+            "method only says how p-values are found; leave it out. gpuks.markers also gives the AUC, which is the "
+            "effect size of Wilcoxon's test"
+        )
+    if mask is not None and mask_var is not None:
+        raise ValueError("mask and mask_var are two names of one option; pass only one")
+    for name, value in switches.items():
+        if value not in (True, False):
+            raise TypeError(f"{name} must be True or False; got {value!r}")
+
+
+def _warn_of_tables(tables: Tables) -> None:
+    if tables.look_unlogged():
+        warn_caller(
+            "the values look like raw counts, or like normalised ones without a logarithm. The tests hold for any "
+            "values, but log fold changes assume log1p; normalise and logarithmise first"
+        )
+    if not tables.fit_in_hdf5():
+        warn_caller(
+            "scanpy's tables of so many groups do not fit in an h5ad file, so write_h5ad will fail; use write_zarr, "
+            "or keep gpuks.markers(...).to_frame() instead"
+        )
 
 
 @public
@@ -58,6 +89,9 @@ def rank_genes_groups(
     n_jobs: int | None = None,
     max_memory: int | None = None,
     progress: bool | None = None,
+    mask: Any = None,
+    mean_in_log_space: bool = True,
+    tie_correct: bool = False,
 ) -> Any:
     """Run `markers` and store the result in `adata.uns`, where scanpy's readers and plots find it.
 
@@ -70,6 +104,12 @@ def rank_genes_groups(
         In memory, backed, from `read_lazy`, or holding a Dask array; or a view of any of those.
     groupby, mask_var, groups, reference, layer, use_raw, key_added, n_genes, pts, rankby_abs, copy
         As in `scanpy.tl.rank_genes_groups`.
+    mask
+        The newer name of `mask_var`.
+    mean_in_log_space : bool
+        False turns each value back by expm1 before the means of a fold change are taken, and not after.
+    tie_correct : bool
+        It changes nothing, since the p-values always allow for ties.
     strata, subjects : str or sequence, optional
         As in `markers`. Fold changes and `pts` still weigh every cell the same.
     centre : bool
@@ -84,6 +124,8 @@ def rank_genes_groups(
     """
     if not is_instance(adata, "anndata", "AnnData"):
         raise TypeError(f"adata must be an AnnData, not {type(adata).__name__}; gpuks.markers takes a matrix")
+    _check_scanpy_options(method, mask, mask_var, mean_in_log_space=mean_in_log_space, tie_correct=tie_correct)
+    mask_var = mask if mask_var is None else mask_var
     check_choice("corr_method", corr_method, CorrMethod)
     n_genes = None if n_genes is None else check_count("n_genes", n_genes)
     use_raw = (adata.raw is not None and layer is None) if use_raw is None else bool(use_raw)
@@ -102,17 +144,27 @@ def rank_genes_groups(
     contrasts = choose_contrasts(study, None if every_group else groups, None if reference == "rest" else reference)
     names = field_names(study.labels)
 
-    findings = study.run(contrast_job(study, contrasts, calibration, with_totals=True))
-    correction = "bh" if corr_method == "benjamini-hochberg" else corr_method
-    describe_contrasts(study, contrasts, calibration, findings, correction)
-    tables = Tables(findings, contrasts, names, genes)
-    log_base = adata.uns.get("log1p", {}).get("base") or np.e
-    if tables.look_like_counts():
-        warnings.warn(
-            "the values look like raw counts. The tests hold for any values, but log fold changes assume log1p; "
-            "normalise and logarithmise first",
-            stacklevel=2,
+    job, judged = contrast_job(study, contrasts, calibration, with_totals=True), Judged.of(study, contrasts)
+    # There is no summary to take the line that clusters get.
+    depth = DepthCheck(study, [] if judged.is_of_clusters else [judged])
+    log_base, unlogged = adata.uns.get("log1p", {}).get("base") or np.e, None
+    if mean_in_log_space:
+        findings = study.run(job)
+    else:
+        both = study.run(UnloggedJob((job,), contrasts, log_base))
+        findings, unlogged = (
+            Findings(both.record.contrasted, both.pvalues, both.backend, [], both.remarks),
+            both.record.sums,
         )
+    assert findings.pvalues is not None
+    correction, pvalue = "bh" if corr_method == "benjamini-hochberg" else corr_method, findings.pvalues.pvalue.T
+    for warning in describe_contrasts(study, contrasts, calibration, pvalue, findings.remarks, correction)[1]:
+        warn_caller(warning)
+    depth.report()
+    tables = Tables(findings, contrasts, names, genes)
+    _warn_of_tables(tables)
+    if reason := scanpy_data.why_scanpy_fails(study.labels, groupby):
+        warn_caller(reason)
     stored: dict[str, Any] = {
         "params": {
             "groupby": groupby,
@@ -123,7 +175,7 @@ def rank_genes_groups(
             "corr_method": corr_method,
             **{name: own for name, own in [("strata", strata), ("subjects", subjects)] if isinstance(own, str)},
         },
-        **tables.ranked(correction, log_base, n_genes, rankby_abs),
+        **tables.ranked(correction, log_base, n_genes, rankby_abs, unlogged),
         **(tables.shares() if pts else {}),
     }
     annotated = scanpy_data.copy_of(adata) if copy else adata

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpuks._engine.study import obs_column
-from gpuks._inputs.annotated import is_lazy, take_backed, values_of
+from gpuks._inputs.annotated import check_layer, in_memory_copy, is_lazy, values_of
 from gpuks._inputs.labels import as_plain_labels
 
 
@@ -15,8 +15,8 @@ def choose_expression(adata: Any, layer: str | None, use_raw: bool) -> tuple[Any
         raise ValueError("layer and use_raw=True exclude each other")
     if use_raw and adata.raw is None:
         raise ValueError("use_raw is True, but adata.raw is empty")
-    if layer is not None and layer not in adata.layers:
-        raise ValueError(f"adata has no layer {layer!r}; it has {', '.join(map(repr, adata.layers)) or 'none'}")
+    if layer is not None:
+        check_layer(adata, layer)
     if (values := values_of(adata, use_raw, layer)) is None:
         raise ValueError("adata has no X; name one of its layers")
     return values, adata.raw.var_names if use_raw else adata.var_names
@@ -33,6 +33,17 @@ def choose_labels(adata: Any, groupby: str) -> Any:
     distinct = sorted(labels.dropna().unique())
     # Like scanpy, this leaves alone a column of identifiers.
     return labels.astype(pd.CategoricalDtype(natsorted(distinct))) if len(distinct) < labels.size else labels
+
+
+def why_scanpy_fails(labels: np.ndarray, groupby: str) -> str | None:
+    """scanpy finds a group's rows by comparing the column with the names of the tables' fields, which are text."""
+    if all(isinstance(label, str) for label in labels.tolist()):
+        return None
+    return (
+        f"obs[{groupby!r}] does not hold text. The result is right, but scanpy's filter and plots need text "
+        f"categories, and fail or find no genes without; first run adata.obs[{groupby!r}] = "
+        f"adata.obs[{groupby!r}].astype(str).astype('category')"
+    )
 
 
 def gene_mask(adata: Any, mask_var: Any, use_raw: bool) -> np.ndarray:
@@ -66,9 +77,7 @@ def gene_mask(adata: Any, mask_var: Any, use_raw: bool) -> np.ndarray:
 
 
 def copy_of(adata: Any) -> Any:
-    if not adata.isbacked:
-        return adata.copy()
-    return take_backed(adata, np.arange(adata.n_vars)) if adata.is_view else adata.to_memory(copy=True)
+    return in_memory_copy(adata) if adata.isbacked else adata.copy()
 
 
 def store(adata: Any, key: str, tables: dict[str, Any], groupby: str, labels: Any) -> None:

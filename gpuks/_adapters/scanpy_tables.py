@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from gpuks._calls.effects import log2_fold_change
 from gpuks._engine.contrast_job import Contrasted
 from gpuks._engine.job import Findings
 from gpuks._groups import Contrasts
 from gpuks._selection import corrections
 from gpuks._selection.rules import rank
 
-# What scanpy adds to both means, so that a fold change is finite where a gene is not expressed.
-PSEUDO_MEAN = 1e-9
-LARGEST_EXPONENT = 100.0
+# No logarithm of an expression is so large: exp(25) is 7e10.
+LARGEST_LOGARITHM = 25
+# HDF5 describes a table's fields in at most so many bytes, each with its name, padded to eight, and so many more.
+HDF5_HEADER_BYTES, HDF5_FIELD_BYTES = 65_520, 52
 TESTS_AT_ONCE = 1 << 18
 _DTYPES = {"scores": "float32", "logfoldchanges": "float32", "pvals": "float64", "pvals_adj": "float64"}
 
@@ -39,10 +41,20 @@ class Tables:
         self._sizes = contrasts.groups.sizes[:, None] if found.sizes is None else found.sizes.T
         self._fields = [names[code] for code in contrasts.tested]
 
-    def look_like_counts(self) -> bool:
-        """Whether every group's sums are whole numbers, none negative, and some values are above one."""
+    def look_unlogged(self) -> bool:
+        """Whether a group's non-zeros are too large for logarithms, or else all sums are those of whole counts."""
+        if any(
+            (line > LARGEST_LOGARITHM * counts).any() for line, counts in zip(self._sums, self._non_zeros, strict=True)
+        ):
+            return True
         whole = all(((line >= 0) & (line == np.floor(line))).all() for line in self._sums)
         return whole and bool((self._sums > self._non_zeros).any())
+
+    def fit_in_hdf5(self) -> bool:
+        return (
+            sum(HDF5_FIELD_BYTES + len(name.encode(errors="replace")) // 8 * 8 + 8 for name in self._fields)
+            <= HDF5_HEADER_BYTES
+        )
 
     def _means(self, totals: np.ndarray, whole: tuple[Any, Any], codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of these groups, and of what they are set against. `whole` holds the totals and sizes over all groups."""
@@ -52,22 +64,25 @@ class Tables:
                 return own / sizes, (whole[0] - own) / (whole[1] - sizes)
             return own / sizes, totals[[reference]] / self._sizes[[reference]]
 
-    def ranked(self, correction: str, log_base: float, n_genes: int | None, by_size: bool) -> dict[str, np.recarray]:
+    def ranked(
+        self, correction: str, log_base: float, n_genes: int | None, by_size: bool, unlogged: np.ndarray | None
+    ) -> dict[str, np.recarray]:
+        """Fold changes come from the (columns, groups) sums of the `unlogged` values, if those are given."""
+        sums, factor = (self._sums, np.log(log_base)) if unlogged is None else (unlogged.T, 1.0)
         genes, fields = self._genes.to_numpy(object), self._fields
         count, step = genes[:n_genes].size, max(TESTS_AT_ONCE // genes.size, 1)
         names = np.recarray(count, [(field, "O") for field in fields])
         tables = {name: np.empty((count, len(fields)), dtype) for name, dtype in _DTYPES.items()}
-        whole = self._sums.sum(axis=0), self._sizes.sum(axis=0)
+        whole = sums.sum(axis=0), self._sizes.sum(axis=0)
         for start in range(0, len(fields), step):
             part = slice(start, start + step)
             statistic, pvalue = self._found.statistic.T[part], self._pvalue[part]
             scores = self._found.sign.T[part] * statistic
-            own, other = (
-                mean * np.log(log_base) for mean in self._means(self._sums, whole, self._contrasts.tested[part])
-            )
+            own, other = (mean * factor for mean in self._means(sums, whole, self._contrasts.tested[part]))
+            changes = log2_fold_change(own, other, "log1p" if unlogged is None else "linear")
             adjusted = corrections.adjust(pvalue, correction)
             orders = rank(statistic if by_size else scores)[:, :count]
-            for table, lines in zip(tables.values(), (scores, _log2_ratio(own, other), pvalue, adjusted), strict=True):
+            for table, lines in zip(tables.values(), (scores, changes, pvalue, adjusted), strict=True):
                 table[:, part] = np.take_along_axis(lines, orders, axis=1).T
             # NumPy gives the field of an empty label a name of its own.
             for field, order in zip((names.dtype.names or ())[part], orders, strict=True):
@@ -86,11 +101,3 @@ class Tables:
             return {"pts": shares, "pts_rest": pd.DataFrame(other.T, self._genes, self._fields)}
         shares[self._names[reference]] = other[0]
         return {"pts": shares}
-
-
-def _log2_ratio(own: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Of exp(mean) - 1 + PSEUDO_MEAN. What a mean has beyond LARGEST_EXPONENT is added afterwards, as a logarithm."""
-    first, second = np.minimum(own, LARGEST_EXPONENT), np.minimum(other, LARGEST_EXPONENT)
-    with np.errstate(all="ignore"):
-        ratio = (np.expm1(first) + PSEUDO_MEAN) / (np.expm1(second) + PSEUDO_MEAN)
-        return np.log2(ratio) + ((own - first) - (other - second)) / np.log(2)

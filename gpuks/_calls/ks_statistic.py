@@ -7,6 +7,7 @@ from gpuks._engine.group_job import Differences, GroupJob
 from gpuks._engine.job import Job
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
+from gpuks._inputs.annotated import with_layer
 from gpuks._options import BackendName, Labels, MatrixLike, NanPolicy
 from gpuks._public import public
 
@@ -24,6 +25,7 @@ def ks_statistic(
     n_jobs: int | None = None,
     max_memory: int | None = None,
     progress: bool | None = None,
+    layer: str | None = None,
 ) -> np.ndarray:
     """The largest gap between any two groups' ECDFs, for each column (equation 2.3 of the paper).
 
@@ -55,6 +57,8 @@ def ks_statistic(
         Bytes of working memory; by default a quarter of the machine's.
     progress : bool, optional
         By default a bar appears on a terminal or in a notebook after two seconds.
+    layer : str, optional
+        Of an AnnData, the layer to use instead of `X`.
 
     Returns
     -------
@@ -71,6 +75,7 @@ def ks_statistic(
     >>> ks_statistic([1, 2, 11, 12], list("abab"), strata=[1, 1, 2, 2])
     array([0.5])
     """
+    X = with_layer(X, layer)
     study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects, centre)
     job: Job[Differences] = GroupJob(study.groups) if study.is_plain else design_job(study, None, "pairs")
     return study.run(job).record.statistic

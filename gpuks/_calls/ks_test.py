@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpuks._calibration.methods import METHOD_NAMES, Calibration, PValues
+from gpuks._calls.depth import DepthCheck, Judged
 from gpuks._calls.designs import DesignSummary, design_job, rest_contrasts, unit_counts
 from gpuks._calls.results import NOTEBOOK_ROWS, Result, describe_groups, describe_leaders, describe_methods, to_frame
 from gpuks._engine.group_job import Differences, GroupJob
@@ -14,6 +15,7 @@ from gpuks._engine.rest_job import RestJob
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
 from gpuks._groups import Contrasts, Groups
+from gpuks._inputs.annotated import with_layer
 from gpuks._inputs.labels import object_array
 from gpuks._options import BackendName, Compare, Labels, MatrixLike, Method, NanPolicy, Seed, check_choice
 from gpuks._public import public
@@ -64,6 +66,7 @@ class KSResult(Result):
     n_present: np.ndarray | None = field(default=None, kw_only=True)
     _compare: Compare = field(default="pairs", kw_only=True)
     _design: tuple[str, ...] = field(default=(), kw_only=True)  # lines of the summary
+    _notes: tuple[str, ...] = field(default=(), kw_only=True)  # more of them
 
     def _columns(self) -> dict[str, Any]:
         return {
@@ -112,6 +115,7 @@ class KSResult(Result):
         lines = [f"{self.statistic.size:,} features; {describe_groups(self.groups, self.group_sizes)}", *self._design]
         if self._compare == "rest":
             lines.append("Each group is compared with the rest.")
+        lines += self._notes
         if untested := np.count_nonzero(np.isnan(self.statistic)):
             lines.append(f"Not tested, for want of values in two groups: {untested:,} features.")
         methods = (np.count_nonzero(self.method == name) for name in METHOD_NAMES)
@@ -180,6 +184,7 @@ def ks_test(
     n_jobs: int | None = None,
     max_memory: int | None = None,
     progress: bool | None = None,
+    layer: str | None = None,
 ) -> KSResult:
     """Test each column for a difference between the groups' distributions, conditional on its ties.
 
@@ -202,6 +207,8 @@ def ks_test(
         if its p-value is over 0.1.
     random_state : int, numpy.random.Generator or None
         None draws a fresh seed.
+    layer : str, optional
+        Of an AnnData, the layer to use instead of `X`.
 
     Returns
     -------
@@ -214,15 +221,19 @@ def ks_test(
     >>> ks_test([1, 2, 3, 4, 5, 6], list("aaabbb")).pvalue.round(6)
     array([0.1])
     """
+    X = with_layer(X, layer)
     check_choice("compare", compare, Compare)
     calibration = Calibration.checked(method, n_permutations, random_state)
     study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects, centre)
     job = (
         job_for_test(study.groups, calibration, compare) if study.is_plain else design_job(study, calibration, compare)
     )
+    depth = DepthCheck(study, [Judged(study, compare == "rest")])
     findings = study.run(job)
     warn_of_imbalance(study.labels, *unit_counts(study), compare)
     result = ks_result(findings, study.matrix.feature_names, study.labels, study.groups.sizes, compare)
+    if notes := depth.report():
+        result = replace(result, _notes=notes)
     if study.sampling is None:
         return result
     design = DesignSummary(study, rest_contrasts(study, compare))

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuks._calibration.arrangements import permutations_of
 from gpuks._calibration.methods import Calibration, Permutations
+from gpuks._calls.depth import DepthCheck, Judged
 from gpuks._calls.designs import DesignSummary, design_job, rest_contrasts, unit_counts
 from gpuks._calls.ks_test import KSResult, job_for_test, ks_result, warn_of_imbalance
 from gpuks._calls.results import SHOWN, reduced, shown
@@ -17,6 +18,7 @@ from gpuks._engine.scan import scan
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
 from gpuks._groups import Groups
+from gpuks._inputs.annotated import with_layer
 from gpuks._inputs.matrix import read_matrix
 from gpuks._options import (
     BackendName,
@@ -227,6 +229,7 @@ def screen(
     n_jobs: int | None = None,
     max_memory: int | None = None,
     progress: bool | None = None,
+    layer: str | None = None,
 ) -> ScreenResult:
     """Keep the columns whose distributions differ between groups (equations 2.4 and 2.5 of the paper).
 
@@ -247,6 +250,8 @@ def screen(
         the smallest p-values.
     label_error : float
         The share of each group that may be mislabelled; it widens the "dkw" threshold.
+    layer : str, optional
+        Of an AnnData, the layer to use instead of `X`.
 
     Returns
     -------
@@ -261,8 +266,11 @@ def screen(
     >>> result.selected, result.transform(X).shape
     (array([7]), (200, 1))
     """
+    X = with_layer(X, layer)
     has_design = strata is not None or subjects is not None
     rule = Rule.checked(alpha, correction, threshold, top_k, label_error, compare, "design" if has_design else "plain")
     calibration = Calibration.checked(method, n_permutations, random_state, alpha=rule.alpha)
     study = Study(X, labels, Settings(nan_policy, backend, n_jobs, max_memory, progress), strata, subjects, centre)
-    return (_screen_rows if study.is_plain else _screen_design)(study, rule, calibration)
+    depth = DepthCheck(study, [Judged(study, compare == "rest")])
+    result = (_screen_rows if study.is_plain else _screen_design)(study, rule, calibration)
+    return replace(result, _notes=notes) if (notes := depth.report()) else result

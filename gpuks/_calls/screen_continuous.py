@@ -9,6 +9,7 @@ from gpuks._calls.screen import ScreenResult, adjusted_pvalues, select
 from gpuks._engine.fused_job import FusedJob
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Source, row_column
+from gpuks._inputs.annotated import with_layer
 from gpuks._inputs.target import FEWEST_SLICES, read_target
 from gpuks._options import BackendName, Correction, FusedMethod, Labels, MatrixLike, NanPolicy, Seed, check_choice
 from gpuks._public import public
@@ -48,6 +49,7 @@ def screen_continuous(
     n_jobs: int | None = None,
     max_memory: int | None = None,
     progress: bool | None = None,
+    layer: str | None = None,
 ) -> ScreenResult:
     """Keep the columns whose distributions change with a continuous target: the fused Kolmogorov filter.
 
@@ -66,6 +68,8 @@ def screen_continuous(
     nan_policy : {"raise", "omit"}
         "omit" drops rows without a target and, from the slices of the others, each column's missing cells. All other
         parameters are as in `screen`.
+    layer : str, optional
+        Of an AnnData, the layer to use instead of `X`.
 
     Returns
     -------
@@ -79,6 +83,7 @@ def screen_continuous(
     >>> screen_continuous(X, X[:, 7] ** 2 + 0.2 * rng.standard_cauchy(300)).selected
     array([7])
     """
+    X = with_layer(X, layer)
     rule = Rule.checked(alpha, correction, threshold, top_k, 0.0, statistic="fused")
     calibration = Calibration.checked(method, n_permutations, random_state, alpha=rule.alpha)
     result = fused_screen(X, y, rule, calibration, Settings(nan_policy, backend, n_jobs, max_memory, progress))

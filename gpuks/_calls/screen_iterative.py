@@ -11,6 +11,7 @@ from gpuks._design import Weights
 from gpuks._engine.rounds import Round, in_rounds
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
+from gpuks._inputs.annotated import with_layer
 from gpuks._inputs.take import column_number, dense_columns
 from gpuks._options import BackendName, Labels, MatrixLike, NanPolicy, Seed, check_count, read_seed
 from gpuks._public import public
@@ -171,6 +172,7 @@ def screen_iterative(
     n_jobs: int | None = None,
     max_memory: int | None = None,
     progress: bool | None = None,
+    layer: str | None = None,
 ) -> IterativeResult:
     """Choose a few columns that together tell the groups apart, and do not repeat each other.
 
@@ -194,6 +196,8 @@ def screen_iterative(
     nan_policy : {"raise", "omit"}
         "omit" drops rows without a label. The default classifier takes a missing cell as its column's mean, and
         any other gets NaN. All other parameters are as in `ks_statistic`.
+    layer : str, optional
+        Of an AnnData, the layer to use instead of `X`.
 
     Returns
     -------
@@ -211,5 +215,6 @@ def screen_iterative(
     >>> screen(X, labels, top_k=2).selected, screen_iterative(X, labels, 2).selected
     (array([0, 1]), array([0, 2]))
     """
+    X = with_layer(X, layer)
     settings, count = Settings(nan_policy, backend, n_jobs, max_memory, progress), check_count("n_features", n_features)
     return search_panel(X, labels, count, estimator, include, read_seed(random_state), settings)

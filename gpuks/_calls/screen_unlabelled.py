@@ -16,6 +16,7 @@ from gpuks._engine.group_job import Differences
 from gpuks._engine.job import Findings
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
+from gpuks._inputs.annotated import with_layer
 from gpuks._inputs.matrix import read_matrix
 from gpuks._inputs.take import take_columns
 from gpuks._options import (
@@ -147,6 +148,7 @@ def screen_unlabelled(
     n_jobs: int | None = None,
     max_memory: int | None = None,
     progress: bool | None = None,
+    layer: str | None = None,
 ) -> UnlabelledResult:
     """Screen by clusters found in `X` itself, with labels that never saw the values under test (Assumption 2.2).
 
@@ -166,6 +168,8 @@ def screen_unlabelled(
     n_folds : int
     pilot_fraction : float
         All other parameters are as in `screen`. "maxt" is applied within folds, and Bonferroni across them.
+    layer : str, optional
+        Of an AnnData, the layer to use instead of `X`.
 
     Returns
     -------
@@ -179,6 +183,7 @@ def screen_unlabelled(
     >>> screen_unlabelled(X, 2, correction="holm").selected
     array([0, 1, 2, 3, 4, 5])
     """
+    X = with_layer(X, layer)
     rule = Rule.checked(alpha, correction, threshold, top_k, label_error, compare)
     calibration = Calibration.checked(method, n_permutations, random_state, alpha=rule.alpha)
     settings, matrix = Settings(nan_policy, backend, n_jobs, max_memory, progress), read_matrix(X)

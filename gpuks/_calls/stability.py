@@ -20,6 +20,7 @@ from gpuks._engine.rest_job import RestBootstrapJob
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
 from gpuks._groups import Contrasts, Groups
+from gpuks._inputs.annotated import with_layer
 from gpuks._limits import MAX_BOOTSTRAPS
 from gpuks._options import (
     BackendName,
@@ -160,6 +161,7 @@ def stability(
     n_jobs: int | None = None,
     max_memory: int | None = None,
     progress: bool | None = None,
+    layer: str | None = None,
 ) -> StabilityResult:
     """Repeat `screen` on bootstrap samples drawn within each group (equation 2.8 of the paper).
 
@@ -174,6 +176,8 @@ def stability(
     ----------
     n_bootstraps : int
         The number of replicates. All other parameters are as in `screen`.
+    layer : str, optional
+        Of an AnnData, the layer to use instead of `X`.
 
     Returns
     -------
@@ -187,6 +191,7 @@ def stability(
     >>> stability(X, labels, threshold=0.4).frequency
     array([0., 0., 1.])
     """
+    X = with_layer(X, layer)
     count = check_count("n_bootstraps", n_bootstraps, MAX_BOOTSTRAPS)
     has_design = strata is not None or subjects is not None
     rule = Rule.checked(alpha, correction, threshold, top_k, label_error, compare, "design" if has_design else "plain")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 import gpuks
-from gpuks._options import BackendName, Compare, Correction, MarkerCorrection, Method, NanPolicy
+from gpuks._options import BackendName, Compare, Correction, MarkerCorrection, Method, NanPolicy, Scale
 
 _SCREEN_EXAMPLES = """examples:
   gpuks screen data.csv --label-column group
@@ -20,6 +20,7 @@ _SCREEN_EXAMPLES = """examples:
 _MARKERS_EXAMPLES = """examples:
   gpuks markers filtered_feature_bc_matrix --labels clusters.csv -o markers.csv
   gpuks markers cells.h5ad --label-column cell_type -o markers.csv
+  gpuks markers cells.h5ad --label-column disease --by-column cell_type --subject-column donor --match-depth --normalise
   gpuks markers counts.csv --labels samples.csv --label-column time --reference Day0 --plot page.pdf"""
 _CORRECTIONS = {
     "bh": "Benjamini-Hochberg, the default, holds the expected share of false keeps to ALPHA",
@@ -133,6 +134,9 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--label-sheet", metavar="NAME", help="of a --labels workbook (default: the first with a table)")
     add("--layer", metavar="NAME", help="of AnnData or loom, instead of the main matrix")
     add("--use-raw", action="store_true", help="use the raw matrix of AnnData")
+    add = parser.add_argument_group("raw counts").add_argument
+    add("--match-depth", action="store_true", help="discard counts at random until the groups have like depths")
+    add("--normalise", action="store_true", help="scale each sample to a total of 10,000, and take log1p")
 
 
 def _add_level(add: Any, corrections: tuple[str, ...]) -> None:
@@ -176,7 +180,7 @@ def _add_screen_rule(parser: argparse.ArgumentParser) -> Any:
     return add
 
 
-def _add_computing_and_output(parser: argparse.ArgumentParser) -> None:
+def _add_computing_and_output(parser: argparse.ArgumentParser) -> Any:
     add = parser.add_argument_group("computing").add_argument
     add("--method", choices=get_args(Method), default="auto", help="how p-values are found (default: auto)")
     add("--n-permutations", metavar="B", type=int, default=9999, help="(default: 9999)")
@@ -191,7 +195,7 @@ def _add_computing_and_output(parser: argparse.ArgumentParser) -> None:
         "-o",
         "--output",
         metavar="FILE",
-        help="the full table as CSV, or TSV if so named; - for standard output",
+        help="the full table as CSV, or TSV or Parquet if so named; - for standard output",
     )
     add("--reduced", metavar="FILE", help="the kept features' values, samples in rows")
     add("--plot", metavar="FILE", help="one page of plots: .png, .pdf or .svg")
@@ -201,6 +205,7 @@ def _add_computing_and_output(parser: argparse.ArgumentParser) -> None:
         type=int,
         help="how many top features to print (default: 10); for markers, of every group (default: a screenful in all)",
     )
+    return add
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -208,6 +213,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"gpuks {gpuks.__version__}")
     # For the commands that lack these flags.
     parser.set_defaults(strata_column=None, subject_column=None, centre=False, continuous=False)
+    parser.set_defaults(by_column=None, match_depth=False, normalise=False)
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, purpose: str, examples: str | None = None) -> argparse.ArgumentParser:
@@ -228,8 +234,19 @@ def make_parser() -> argparse.ArgumentParser:
     add = markers.add_argument_group("comparison").add_argument
     add("--reference", metavar="GROUP", help="compare with this group instead of the rest")
     add("--groups", metavar="GROUP", nargs="+", help="test only these")
+    add(
+        "--by-column",
+        metavar="NAME",
+        help="compare within each of these subsets, such as cell types; it lies beside the labels' column",
+    )
     _add_level(add, get_args(MarkerCorrection))
-    _add_computing_and_output(markers)
+    add = _add_computing_and_output(markers)
+    add(
+        "--scale",
+        choices=get_args(Scale),
+        help="that of the values, which adds fold changes (default: log1p with --normalise)",
+    )
+    add("--top", metavar="N", type=int, help="write only N features of each group to the table")
 
     demo = command("demo", "screen the breast cancer data that ships with scikit-learn")
     _add_screen_rule(demo)

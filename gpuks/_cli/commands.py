@@ -12,24 +12,25 @@ import pandas as pd
 
 import gpuks
 from gpuks._calibration.methods import Calibration
-from gpuks._calls.markers import choose_contrasts, find_markers
+from gpuks._calls.markers import find_markers
 from gpuks._calls.results import shown
-from gpuks._cli import listing, output, page
+from gpuks._calls.subsets import plan_comparisons
+from gpuks._cli import listing, output, page, tables
 from gpuks._cli.arguments import make_parser
+from gpuks._cli.counts import prepare_counts
 from gpuks._cli.files.dataset import Dataset, Request
 from gpuks._cli.files.load import input_paths, load
 from gpuks._cli.files.table import TableOptions, tidy
 from gpuks._cli.numbering import shown_names, typed_feature, with_columns
 from gpuks._cli.wording import in_flags
 from gpuks._engine.settings import Settings
-from gpuks._engine.study import Study
 from gpuks._inputs.labels import object_array
 from gpuks._inputs.matrix import read_matrix
 from gpuks._inputs.take import row_bands
 from gpuks._limits import MAX_BOOTSTRAPS
-from gpuks._options import check_count, check_fraction
+from gpuks._options import Scale, check_count, check_fraction
 from gpuks._selection.corrections import snap_to_level
-from gpuks._selection.rules import Rule, Statistic
+from gpuks._selection.rules import Rule, Statistic, rank
 
 _SETTINGS = ("random_state", "nan_policy", "backend", "n_jobs", "max_memory", "progress")
 _COMPUTING = ("correction", "method", "n_permutations", *_SETTINGS)
@@ -49,7 +50,7 @@ def _demo_dataset() -> Dataset:
 
 
 def _design_columns(args: Namespace) -> dict[str, str]:
-    named = {"strata": args.strata_column, "subjects": args.subject_column}
+    named = {"strata": args.strata_column, "subjects": args.subject_column, "by": args.by_column}
     return {option: name for option, name in named.items() if name is not None}
 
 
@@ -115,7 +116,8 @@ def _prepare(args: Namespace) -> tuple[Dataset, Any]:
     if args.plot is not None:
         page.check_can_plot()
     dataset = _demo_dataset() if request is None else load(request)
-    return dataset, replace(read_matrix(dataset.X), names=object_array(shown_names(dataset)))
+    matrix = replace(read_matrix(dataset.X), names=object_array(shown_names(dataset)))
+    return prepare_counts(args, dataset, matrix, _design(args, dataset).get("by"))
 
 
 def _reduced(dataset: Dataset, kept: np.ndarray, budget: int) -> Iterator[pd.DataFrame]:
@@ -142,8 +144,8 @@ def _finish(
     budget = Settings(max_memory=args.max_memory).memory_budget()
     output.write_all(
         [
-            (args.output, lambda path: output.write_frames((with_columns(part, dataset) for part in table), path)),
-            (args.reduced, lambda path: output.write_frames(_reduced(dataset, kept, budget), path)),
+            (args.output, lambda path: tables.write_frames((with_columns(part, dataset) for part in table), path)),
+            (args.reduced, lambda path: tables.write_frames(_reduced(dataset, kept, budget), path)),
             (args.plot, draw),
         ]
     )
@@ -174,7 +176,7 @@ def run_screen(args: Namespace) -> None:
     if args.start_with:
         raise ValueError("--start-with needs --iterative")
     if args.continuous:
-        _refuse_beside(args, "--continuous", _OF_SCREEN_ALONE, "whose target has no groups")
+        _refuse_beside(args, "--continuous", (*_OF_SCREEN_ALONE, "match_depth"), "whose target has no groups")
     statistic: Statistic = "fused" if args.continuous else "design" if _design_columns(args) else "plain"
     Rule.checked(args.alpha, args.correction, args.threshold, args.top_k, args.label_error, args.compare, statistic)
     if args.stability is not None:
@@ -204,11 +206,23 @@ def run_screen(args: Namespace) -> None:
     _finish(args, dataset, [table.iloc[result.ranking]], result.selected, draw, text)
 
 
-def _markers_table(result: gpuks.MarkersResult, alpha: float) -> Iterator[pd.DataFrame]:
+def _table_columns(result: gpuks.MarkersResult, line: int, top: int | None) -> np.ndarray:
+    """By falling signed statistic. Against a reference, the top ones are the largest in either direction."""
+    order = result._order(line)
+    if top is None or result.reference is None:
+        return order[:top].copy()
+    return order[np.sort(rank(result.statistic[line, order])[:top])]
+
+
+def _markers_table(
+    result: gpuks.MarkersResult, alpha: float, scale: Scale | None, top: int | None
+) -> Iterator[pd.DataFrame]:
     """A few groups at a time, so that the whole table never exists."""
-    lines, step = range(result.groups.size), max(TESTS_AT_ONCE // result.feature_names.size, 1)
+    lines, step = np.arange(result.groups.size), max(TESTS_AT_ONCE // result.feature_names[:top].size, 1)
     for start in lines[::step]:
-        part = result._ranked_rows(lines[start : start + step])
+        own = lines[start : start + step]
+        places = own[:, None], np.stack([_table_columns(result, line, top) for line in own])
+        part = listing.with_fold_changes(result._rows(*places, places), scale)
         selected = snap_to_level(part["adjusted_pvalue"].to_numpy(), alpha) <= alpha
         part.insert(part.columns.get_loc("adjusted_pvalue") + 1, "selected", selected)
         yield part
@@ -216,27 +230,35 @@ def _markers_table(result: gpuks.MarkersResult, alpha: float) -> Iterator[pd.Dat
 
 def run_markers(args: Namespace) -> None:
     check_fraction("alpha", args.alpha)
+    if args.top is not None:
+        check_count("--top", args.top)
+        if args.output is None:
+            raise ValueError("--top shortens the table of -o; name a file, or use --show for the printed list")
+    if args.normalise and args.scale not in (None, "log1p"):
+        raise ValueError(f"--normalise puts the values on the log1p scale; leave out --scale {args.scale}")
+    scale: Scale | None = "log1p" if args.normalise else args.scale
     dataset, matrix = _prepare(args)
     design = _design(args, dataset)
     calibration = Calibration.checked(
         args.method, args.n_permutations, args.random_state, many_contrasts=True, alpha=args.alpha
     )
     settings = Settings(args.nan_policy, args.backend, args.n_jobs, args.max_memory, args.progress)
-    study = Study(matrix, dataset.labels, settings, **design)
-    contrasts = choose_contrasts(study, args.groups, args.reference)
-    result = find_markers(study, contrasts, calibration, args.correction, args.alpha)
+    comparisons = plan_comparisons(matrix, dataset.labels, settings, calibration, args.groups, args.reference, **design)
+    result = find_markers(comparisons, calibration, args.correction, args.alpha)
     counts, kept_for_any = np.zeros(result.groups.size, np.int64), np.zeros(result.feature_names.size, bool)
     for line in range(result.groups.size):
         kept = result._kept(line, args.alpha)
         counts[line] = np.count_nonzero(kept)
         kept_for_any |= kept
     text = [
-        *str(result).splitlines()[: 2 + len(result._design)],
-        f"Kept at level {args.alpha:g} ({args.correction}){listing.kept_by_group(result.groups, counts)}.",
-        *listing.top_markers(result, args.show, args.alpha, args.correction),
+        *result._heading(),
+        f"Kept at level {args.alpha:g} ({args.correction}){listing.kept_by_group(result, counts)}.",
+        *listing.top_markers(result, args.show, args.alpha, args.correction, scale),
     ]
 
     def draw(path: Path) -> None:
-        page.write_page(path, page.markers_panels(dataset, result, args.alpha, design))
+        page.write_page(path, page.markers_panels(dataset, result, args.alpha, comparisons))
 
-    _finish(args, dataset, _markers_table(result, args.alpha), np.flatnonzero(kept_for_any), draw, text)
+    _finish(
+        args, dataset, _markers_table(result, args.alpha, scale, args.top), np.flatnonzero(kept_for_any), draw, text
+    )

@@ -23,7 +23,9 @@ def with_columns(table: pd.DataFrame, dataset: Dataset) -> pd.DataFrame:
         return table
     places, names = {title: place for place, title in _titles(dataset).items()}, table["feature"].tolist()
     columns = pd.array([dataset.unnamed.get(places.get(name, -1)) for name in names], "Int64")
-    return table.assign(feature=[places.get(name, name) for name in names], column=columns)
+    table = table.assign(feature=pd.Series([places.get(name, name) for name in names], table.index, object))
+    table.insert(table.columns.get_loc("auc") if "auc" in table else table.shape[1], "column", columns)
+    return table
 
 
 def typed_feature(text: str, dataset: Dataset) -> Any:

@@ -1,30 +1,19 @@
-"""Writing results: safe for spreadsheets and terminals, never half a file, and never over an input."""
+"""Writing results: never half a file, and never over an input."""
 
-import csv
-import gzip
 import os
-import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Any
-
-import numpy as np
+from typing import Any
 
 from gpuks._atomic import replacing
-from gpuks._calls.results import shown
+from gpuks._cli.tables import is_parquet, parquet_library
 from gpuks._cli.termination import cleaning_up_if_terminated
 
 STANDARD_OUTPUT = "-"
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _NOT_TEXT = (".xlsx", ".xls", ".parquet", ".h5ad", ".npy", ".zip", ".bz2", ".xz", *PLOT_SUFFIXES)
-
-
-def as_text(name: Any) -> Any:
-    """A leading apostrophe keeps a spreadsheet from running the name as a formula."""
-    runs = isinstance(name, str) and re.match(r"[\t\r]|\s*[-=+@]", name)
-    return f"'{name}" if runs and not re.fullmatch(r"[-+]\d+(\.\d+)?", name) else name
 
 
 def _is_stream(path: Path) -> bool:
@@ -54,47 +43,14 @@ def check_outputs(outputs: dict[str, str | None], inputs: Iterable[Path]) -> Non
             raise ValueError(f"{flag} {name} is a folder; name a file")
         if flag == "--plot" and path.suffix.lower() not in PLOT_SUFFIXES:
             raise ValueError(f"--plot {name}: the name must end in one of {', '.join(PLOT_SUFFIXES)}")
-        if flag != "--plot" and path.suffix.lower() in _NOT_TEXT:
-            raise ValueError(f"{flag} {name}: tables are written as text; use .csv or .tsv, with or without .gz")
+        if flag == "-o" and is_parquet(path):
+            parquet_library()
+        elif flag != "--plot" and path.suffix.lower() in _NOT_TEXT:
+            also = ", or else as .parquet" if flag == "-o" else ""
+            raise ValueError(f"{flag} {name}: tables are written as text; use .csv or .tsv, with or without .gz{also}")
         if not _is_stream(path) and not os.access(path.resolve().parent, os.W_OK | os.X_OK):
             raise ValueError(f"{flag} {name}: its folder does not exist or cannot be written to")
         taken.append((path, f"the file of {flag}"))
-
-
-@contextmanager
-def _open_text(path: Path | None) -> Iterator[IO[str]]:
-    if path is None:
-        yield sys.stdout
-        return
-    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
-    with opener(path, "wt", encoding="utf-8", newline="") as file:
-        yield file
-
-
-def write_frames(frames: Iterable[Any], path: Path | None) -> None:
-    """Consecutive parts of one table, to standard output if there is no path."""
-    delimiter = "\t" if path is not None and ".tsv" in (suffix.lower() for suffix in path.suffixes[-2:]) else ","
-    with _open_text(path) as file:
-        is_terminal = file.isatty()
-
-        def cell(value: Any) -> Any:
-            return as_text(shown(value) if is_terminal and isinstance(value, str) else value)
-
-        for i, frame in enumerate(frames):
-            header = [str(cell(name)) for name in frame.columns] if i == 0 else []
-            safe, texts = frame.copy(), set(header)
-            for j, dtype in enumerate(frame.dtypes):
-                if dtype.name == "category":
-                    # Each name is made safe once. A missing one has the code -1, which picks the None.
-                    names = np.fromiter([*map(cell, dtype.categories), None], object)
-                    safe.isetitem(j, names[frame.iloc[:, j].cat.codes])
-                    texts.update(names)
-                elif dtype.kind == "O":
-                    safe.isetitem(j, frame.iloc[:, j].astype(object).map(cell))
-                    texts.update(safe.iloc[:, j])
-            # Python's csv need not quote a carriage return unless its lines end in one, yet readers start a row there.
-            quoting = csv.QUOTE_NONNUMERIC if any("\r" in str(text) for text in texts) else csv.QUOTE_MINIMAL
-            safe.to_csv(file, sep=delimiter, header=header or False, index=False, lineterminator="\n", quoting=quoting)
 
 
 @contextmanager

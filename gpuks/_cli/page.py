@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuks._calls.markers import MarkersResult
+from gpuks._calls.markers_result import MarkersResult
 from gpuks._calls.screen import ScreenResult
 from gpuks._calls.screen_iterative import IterativeResult
+from gpuks._calls.subsets import Comparisons
 from gpuks._cli.files.dataset import Dataset
 from gpuks._cli.files.recognition import optional
 from gpuks._cli.numbering import shown_names
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study
-from gpuks._inputs.take import take_columns, to_dense_floats
+from gpuks._inputs.take import dense_columns
 from gpuks._inputs.target import read_target
+from gpuks._plots.axes import short
 from gpuks._plots.dots import choose_grid, draw_dots
 from gpuks._plots.ecdfs import Comparison, draw_ecdfs
 from gpuks._plots.overview import count_pvalues, draw_gains, draw_pvalues, draw_ranking
@@ -28,6 +30,8 @@ NAMED_BARS = 20
 BINS = 20
 PLOTTED_FEATURES = 3
 PLOTTED_GROUPS = 8
+# The budget of the pass that picks the plotted columns from thinned or normalised values.
+READING_BYTES = 1 << 26
 
 Draw = Callable[[Any], None]
 # A column, what is compared in it, and the table's statistic if it has that gap.
@@ -47,14 +51,18 @@ def check_can_plot() -> None:
 
 
 def _all_groups(dataset: Dataset, design: dict[str, Any]) -> Comparison:
-    study = Study(dataset.X, dataset.labels, Settings(nan_policy="omit"), **design)
+    return _comparison(Study(dataset.X, dataset.labels, Settings(nan_policy="omit"), **design))
+
+
+def _comparison(study: Study) -> Comparison:
     return Comparison(study.groups, study.labels.tolist(), study.sampling, study.settings.centring)
 
 
 def _ecdfs(dataset: Dataset, tests: list[Test]) -> list[Draw]:
     """The columns are read in one pass."""
     columns, places = np.unique([column for column, _, _ in tests], return_inverse=True)
-    values, names = to_dense_floats(take_columns(dataset.X, columns)), shown_names(dataset)
+    tested = dataset.X if dataset.changed is None else dataset.changed
+    values, names = dense_columns(tested, columns, READING_BYTES), shown_names(dataset)
     return [
         partial(draw_ecdfs, values=sides.as_tested(values[:, place]), name=names[j], comparison=sides, statistic=gap)
         for place, (j, sides, gap) in zip(places, tests, strict=True)
@@ -95,18 +103,21 @@ def iterative_panels(dataset: Dataset, result: IterativeResult) -> Panels:
     return Panels([partial(draw_gains, result=result, top=None), *_ecdfs(dataset, tests)])
 
 
-def markers_panels(dataset: Dataset, result: MarkersResult, alpha: float, design: dict[str, Any]) -> Panels:
+def markers_panels(dataset: Dataset, result: MarkersResult, alpha: float, comparisons: Comparisons) -> Panels:
     """The dot plot, each of a few groups against its other side in its top markers, and the p-values."""
-    everyone, lines, tests = _all_groups(dataset, design), result._clearest_lines(PLOTTED_GROUPS), list[Test]()
-    reference = None if result.reference is None else everyone.labels.index(result.reference)
+    lines, tests = result._clearest_lines(PLOTTED_GROUPS), list[Test]()
+    sides = [(own, group) for own in comparisons.subsets for group in own.contrasts.tested.tolist()]
     for line in lines:
-        contrast = everyone.contrast(everyone.labels.index(result.groups.item(line)), reference)
+        subset, group = sides[line]
+        contrast = _comparison(subset.study).contrast(group, subset.contrasts.reference)
+        if result.by is not None:
+            contrast = contrast._replace(heading=f"{contrast.heading} in {short(result.by[line])}")
         for j in result._leaders(line, alpha)[: -(-PLOTTED_FEATURES // lines.size)]:
             tests.append((j, contrast, float(result.statistic[line, j])))
     small, grid = [*_ecdfs(dataset, tests), *_histogram(result)], choose_grid(result, None, alpha)
     if grid.columns.size == 0:
         return Panels(small)
-    return Panels(small, partial(draw_dots, result=result, grid=grid), grid.inches[1])
+    return Panels(small, partial(draw_dots, result=result, grid=grid, alpha=alpha), grid.inches[1])
 
 
 def write_page(path: Path, panels: Panels) -> None:

@@ -20,6 +20,7 @@ class Contrasted(NamedTuple):
     sign: np.ndarray
     sizes: np.ndarray | None  # (columns, groups) int32, if cells may be missing
     totals: GroupTotals | None
+    wins: np.ndarray | None = None  # as in `ContrastGaps`
 
 
 def contrast_tests(contrasts: Contrasts, gaps: ContrastGaps, ties: TiePatterns) -> Tests:
@@ -90,6 +91,7 @@ class ContrastWork:
 @dataclass(frozen=True)
 class ContrastJob(ContrastWork):
     with_totals: bool = False
+    with_wins: bool = False
 
     def measure(self, block: Block) -> Measured[Contrasted]:
         groups, (gaps, pvalues) = self.contrasts.groups, self._test_contrasts(block, located=False)
@@ -98,4 +100,5 @@ class ContrastJob(ContrastWork):
             sizes = np.empty((len(gaps.statistic), groups.count), np.int32)
             sizes[:] = groups.sizes if gaps.sizes is None else gaps.sizes
         totals = block.as_given().group_totals(groups) if self.with_totals else None
-        return Measured(Contrasted(gaps.statistic, gaps.sign, sizes, totals), pvalues=pvalues)
+        wins = gaps.wins if self.with_wins else None
+        return Measured(Contrasted(gaps.statistic, gaps.sign, sizes, totals, wins), pvalues=pvalues)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from gpuks._design import Design
+from gpuks._design import Design, Sampling
 from gpuks._engine.distributed import scan_distributed
 from gpuks._engine.job import WHY_UNTESTED, Findings, Job, MissingCellsError, Record, missing_cells_message
 from gpuks._engine.scan import scan
@@ -42,6 +42,13 @@ def row_column(X: Any, column: Any, name: str) -> Any:
     return obs_column(X, column) if isinstance(column, str) and is_instance(X, "anndata", "AnnData") else column
 
 
+def check_centre(centre: bool, sampling: Sampling | None) -> None:
+    if centre not in (True, False):
+        raise TypeError(f"centre must be True or False; got {centre!r}")
+    if centre and sampling is None:
+        raise ValueError("centre=True takes off a median within each stratum or subject; pass strata or subjects")
+
+
 class Source:
     """A matrix that jobs can run on."""
 
@@ -54,7 +61,8 @@ class Source:
                 f"{n_rows:,} rows; allow at least {LEAST_BYTES_PER_ROW * n_rows:,}"
             )
 
-    def _can_omit(self) -> bool:
+    @cached_property
+    def omits_cells(self) -> bool:
         """Whether nan_policy="omit" would test a column without its missing cells."""
         return True
 
@@ -64,7 +72,7 @@ class Source:
             yield
         except MissingCellsError as error:
             column, count = self.matrix.feature_names.item(error.args[0]), error.args[1]
-            raise ValueError(missing_cells_message(column, count, self._can_omit())) from None
+            raise ValueError(missing_cells_message(column, count, self.omits_cells)) from None
 
     def run(self, job: Job[Record]) -> Findings[Record]:
         with self.naming_columns():
@@ -92,16 +100,15 @@ class Study(Source):
         self.sampling = read_sampling(strata, subjects, n_rows, allow_missing)
         dropped = unplaced_rows(self.sampling) if self.sampling else None
         self.groups, self.labels = read_labels(row_column(X, labels, "labels"), n_rows, allow_missing, dropped)
+        self.apply_design(centre)
+
+    def apply_design(self, centre: bool) -> None:
+        """Checks the strata and subjects against the groups, and prepares any centring."""
         if self.sampling is not None:
             check_sampling(self.groups, self.sampling)
-        if centre not in (True, False):
-            raise TypeError(f"centre must be True or False; got {centre!r}")
-        if centre:
-            if self.sampling is None:
-                raise ValueError(
-                    "centre=True takes off a median within each stratum or subject; pass strata or subjects"
-                )
-            self.settings = replace(settings, centring=Centring(centring_blocks(self.groups, self.sampling)))
+        check_centre(centre, self.sampling)
+        if centre and self.sampling is not None:
+            self.settings = replace(self.settings, centring=Centring(centring_blocks(self.groups, self.sampling)))
 
     @cached_property
     def design(self) -> Design:
@@ -113,7 +120,8 @@ class Study(Source):
         """Whether the rows are the units, all in one block."""
         return self.sampling is None or self.design.block_sizes.tolist() == [self.groups.rows.size]
 
-    def _can_omit(self) -> bool:
+    @cached_property
+    def omits_cells(self) -> bool:
         return self.is_plain or self.design.units_are_rows
 
 

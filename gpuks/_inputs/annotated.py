@@ -1,6 +1,7 @@
 """The matrices of an AnnData, left on disk where anndata itself would load them."""
 
 import sys
+import warnings
 from copy import deepcopy
 from typing import Any, NamedTuple
 
@@ -63,6 +64,31 @@ def values_of(adata: Any, raw: bool = False, layer: str | None = None) -> Any:
         return stored if in_chunks else whole
     rows, columns = np.arange(stored.shape[0]), np.arange(stored.shape[1])
     return View(stored, rows[adata._oidx].ravel(), columns if raw else columns[adata._vidx].ravel())
+
+
+def check_layer(adata: Any, layer: str) -> None:
+    if layer not in adata.layers:
+        raise ValueError(f"adata has no layer {layer!r}; it has {', '.join(map(repr, adata.layers)) or 'none'}")
+
+
+def with_layer(X: Any, layer: str | None) -> Any:
+    """An AnnData whose X is that layer, which is neither copied nor read. Without a layer, X itself."""
+    if layer is None:
+        return X
+    if not is_instance(X, "anndata", "AnnData"):
+        raise TypeError(f"layer names a layer of an AnnData, but X is a {type(X).__name__}; leave it out")
+    whole = X._adata_ref if X.is_view else X
+    check_layer(whole, layer)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* names are not unique")
+        own = sys.modules["anndata"].AnnData(whole.layers[layer], whole.obs, whole.var)
+    return own[X._oidx, X._vidx] if X.is_view else own
+
+
+def in_memory_copy(adata: Any) -> Any:
+    if adata.isbacked and adata.is_view:
+        return take_backed(adata, np.arange(adata.n_vars))
+    return adata.to_memory(copy=True)
 
 
 def load_columns(values: Any, columns: np.ndarray) -> Any:

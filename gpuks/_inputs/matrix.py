@@ -66,7 +66,7 @@ def read_matrix(X: Any) -> Matrix:
         return in_memory(_checked(X))
     if is_instance(X, "anndata", "AnnData"):
         if (values := values_of(X)) is None:
-            raise ValueError("the AnnData object has no X; pass one of its layers")
+            raise ValueError("the AnnData object has no X; name one of its layers with layer=")
         return replace(read_matrix(values), names=object_array(X.var_names.tolist()))
     if isinstance(X, View):
         return _from_view(X)

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from gpuks._cli.files.table import TableOptions
+from gpuks._inputs.blocks import Matrix
 
 
 @dataclass(frozen=True)
@@ -75,3 +76,5 @@ class Dataset:
     further: list[Any] = field(default_factory=list)
     # By their places, the features that a table leaves unnamed, each with its column in the file, counted from 1.
     unnamed: dict[int, int] = field(default_factory=dict)
+    # The matrix as it is tested, if that is thinned or normalised.
+    changed: Matrix | None = None

@@ -1,0 +1,263 @@
+"""The result of `markers`. It holds little for each test, and works out the rest when that is read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpuks._calibration.methods import METHOD_NAMES
+from gpuks._calls.effects import EFFECTS, Effects, log2_fold_change
+from gpuks._calls.results import NOTEBOOK_ROWS, SHOWN, Result, describe_methods, shown, to_frame
+from gpuks._options import (
+    Scale,
+)
+from gpuks._public import public
+from gpuks._selection import corrections
+from gpuks._selection.rules import evidence, rank
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+DERIVED_AT_ONCE = 1 << 14
+SHOWN_GROUPS = 12
+
+
+def _by_lines(shape: tuple[int, ...], derive: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """A few lines at a time, so that nothing else is as large."""
+    out, step = np.empty(shape), max(DERIVED_AT_ONCE // shape[1], 1)
+    for top in range(0, shape[0], step):
+        out[top : top + step] = derive(np.arange(top, min(top + step, shape[0])))
+    out.flags.writeable = False
+    return out
+
+
+def _method_names(result: "MarkersResult", held: np.ndarray) -> np.ndarray:
+    return held if held.dtype.kind == "U" else METHOD_NAMES[held]
+
+
+def _adjusted(result: "MarkersResult", held: np.ndarray | str) -> np.ndarray:
+    """It is held as the name of its correction."""
+    if not isinstance(held, str):
+        return held
+    return _by_lines(result.pvalue.shape, lambda lines: corrections.adjust(result.pvalue[lines], held))
+
+
+class _Expanded:
+    """A field that is held in a short form until it is read."""
+
+    def __init__(self, name: str, expand: Callable[["MarkersResult", Any], np.ndarray]) -> None:
+        self._name, self._expand = name, expand
+
+    def __get__(self, result: Any, owner: Any = None) -> Any:
+        if result is None:
+            return self
+        array = vars(result)[self._name] = self._expand(result, vars(result)[self._name])
+        array.flags.writeable = False
+        return array
+
+    def __set__(self, result: Any, held: Any) -> None:
+        vars(result)[self._name] = held
+
+
+def _categorical(names: np.ndarray, places: np.ndarray) -> "pd.Categorical":
+    """Names may repeat, or be missing."""
+    import pandas as pd
+
+    # Where all names are text, pandas compares them only up to a null character. The None prevents that.
+    codes, distinct = pd.factorize(np.append(names, [None]) if names.dtype.kind in "OU" else names)
+    return pd.Categorical.from_codes(codes.astype(np.int32)[places].ravel(), pd.Index(distinct, tupleize_cols=False))
+
+
+@public
+@dataclass(frozen=True, repr=False, eq=False)
+class MarkersResult(Result):
+    """The result of `markers`. Arrays have a line for each of `groups`, in input column order.
+
+    Attributes
+    ----------
+    groups, group_sizes : ndarray of shape (g,)
+        The groups that were tested, which leave out the reference. Under `by`, a group has a line in each subset.
+    by : ndarray of shape (g,) or None
+        The subset of each line.
+    statistic, pvalue, log10_pvalue, method : ndarray of shape (g, p)
+        As in `KSResult`.
+    sign : ndarray of shape (g, p)
+        1 where the group's values are the higher ones at the largest gap, -1 where they are the lower,
+        and 0 where there is no gap.
+    adjusted_pvalue : ndarray of shape (g, p)
+        Corrected over the columns, for each line on its own.
+    reference : label or None
+    feature_names : ndarray of shape (p,)
+    backend : str
+    n_present : ndarray of shape (g, p)
+        The number of values that the group has in each column. None in a result stored before it was recorded.
+    auc : ndarray of shape (g, p)
+        The chance that a row of the group has a higher value than one of the other side, with ties counting half.
+    mean, other_mean, nonzero_share, other_nonzero_share : ndarray of shape (g, p)
+        Of the group and of the other side, which is the rest or the reference. Like `auc`, they are of the values
+        as given, and weigh every row the same whatever the strata and subjects. All five are None in a result
+        stored before they were recorded.
+    """
+
+    groups: np.ndarray
+    group_sizes: np.ndarray
+    statistic: np.ndarray
+    sign: np.ndarray
+    pvalue: np.ndarray
+    log10_pvalue: np.ndarray
+    method: np.ndarray
+    adjusted_pvalue: np.ndarray
+    reference: Any
+    feature_names: np.ndarray
+    backend: str
+    n_present: np.ndarray | None = field(default=None, kw_only=True)
+    _design: tuple[str, ...] = field(default=(), kw_only=True)  # lines of the summary
+    by: np.ndarray | None = field(default=None, kw_only=True)
+    _notes: tuple[str, ...] = field(default=(), kw_only=True)  # more of them
+    _tallies: tuple[Any, ...] | None = field(default=None, kw_only=True)  # of `Effects`, which pickles do not name
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: held for name, held in vars(self).items() if name not in EFFECTS}
+
+    @property
+    def _effects(self) -> Effects | None:
+        return None if self._tallies is None else Effects(*self._tallies)
+
+    @property
+    def _is_sparse(self) -> bool:
+        return self._effects is not None and self._effects.are_sparse
+
+    def _whole_effect(self, name: str) -> np.ndarray | None:
+        effects = self._effects
+        return None if effects is None else _by_lines(self.statistic.shape, lambda lines: effects.at(name, lines))
+
+    @cached_property
+    def auc(self) -> np.ndarray | None:
+        return self._whole_effect("auc")
+
+    @cached_property
+    def mean(self) -> np.ndarray | None:
+        return self._whole_effect("mean")
+
+    @cached_property
+    def other_mean(self) -> np.ndarray | None:
+        return self._whole_effect("other_mean")
+
+    @cached_property
+    def nonzero_share(self) -> np.ndarray | None:
+        return self._whole_effect("nonzero_share")
+
+    @cached_property
+    def other_nonzero_share(self) -> np.ndarray | None:
+        return self._whole_effect("other_nonzero_share")
+
+    def log2_fold_change(self, scale: Scale) -> np.ndarray:
+        """Of each group over the other side, with shape (g, p).
+
+        Parameters
+        ----------
+        scale : {"linear", "log1p", "log2"}
+            That of the values. "linear" gives log2(mean / other_mean), with 1e-9 added to both if either is zero,
+            and NaN for a negative mean. "log1p" gives scanpy's fold change, which first turns each mean back by
+            expm1. "log2" gives the difference of the means.
+        """
+        if (effects := self._effects) is None:
+            raise ValueError("this result was stored without means, so it has no fold changes; run markers again")
+
+        def derive(lines: np.ndarray) -> np.ndarray:
+            return log2_fold_change(effects.at("mean", lines), effects.at("other_mean", lines), scale)
+
+        return _by_lines(self.statistic.shape, derive)
+
+    @property
+    def _lines_are(self) -> str:
+        return "groups" if self.by is None else "comparisons"
+
+    def _title(self, line: int, spell: Callable[[Any], str] = shown) -> str:
+        return spell(self.groups[line]) + ("" if self.by is None else f" in {spell(self.by[line])}")
+
+    def _method_codes(self, line: Any) -> np.ndarray:
+        held = vars(self)["method"][line]
+        if held.dtype.kind == "U":
+            return np.select([held == name for name in METHOD_NAMES], range(METHOD_NAMES.size)).astype(np.uint8)
+        return held
+
+    def _order(self, line: int) -> np.ndarray:
+        """A group's columns, from the one in which it is highest to that in which it is lowest."""
+        return rank(self.sign[line] * self.statistic[line])
+
+    def _kept(self, lines: Any, alpha: float) -> np.ndarray:
+        return corrections.snap_to_level(self.adjusted_pvalue[lines], alpha) <= alpha
+
+    def _leaders(self, line: int, alpha: float) -> np.ndarray:
+        """A group's columns by falling statistic, the kept ones first. Against the rest, its higher ones lead."""
+        lower = (self.sign[line] <= 0) & (self.reference is None)
+        statistic = self.statistic[line]
+        return np.lexsort((-statistic, lower, np.isnan(statistic), ~self._kept(line, alpha)))
+
+    def _clearest_lines(self, count: int) -> np.ndarray:
+        """So many groups with the smallest p-values, in their own order."""
+        return np.sort(rank(evidence(np.fmin.reduce(self.log10_pvalue, axis=1)))[:count])
+
+    def _rows(self, lines: np.ndarray, columns: np.ndarray, places: Any) -> "pd.DataFrame":
+        """`places` picks from an array what `lines` and `columns` do, which broadcast together."""
+        effects = self._effects
+        sizes = {} if effects is None else {name: effects.at(name, lines, columns).ravel() for name in EFFECTS}
+        lines, columns = np.broadcast_arrays(lines, columns)
+        numbers = ("statistic", "sign", "pvalue", "adjusted_pvalue", "log10_pvalue")
+        table = {
+            "group": _categorical(self.groups, lines),
+            "feature": _categorical(self.feature_names, columns),
+            **{name: getattr(self, name)[places].flatten() for name in numbers},
+            "method": _categorical(METHOD_NAMES, self._method_codes(places)),
+            "n_present": None if self.n_present is None else self.n_present[places].flatten(),
+            **sizes,
+            "by": None if self.by is None else _categorical(self.by, lines),
+        }
+        return to_frame(table, copy=False)
+
+    def _ranked_rows(self, lines: range, count: int | None = None) -> "pd.DataFrame":
+        """The table of these groups, each with its first columns in `_order`."""
+        places = np.array(lines)[:, None], np.stack([self._order(line)[:count] for line in lines])
+        return self._rows(*places, places)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A pandas frame with one row for each line and feature. Names and the method are categorical."""
+        return self._rows(np.arange(self.groups.size)[:, None], np.arange(self.feature_names.size), ...)
+
+    def _leading_rows(self) -> "pd.DataFrame":
+        count = min(self.groups.size, SHOWN_GROUPS)
+        return self._ranked_rows(range(count), -(-NOTEBOOK_ROWS // count))
+
+    def _heading(self) -> list[str]:
+        against = "the rest" if self.reference is None else shown(repr(self.reference))
+        methods = sum(
+            np.bincount(self._method_codes(line), minlength=METHOD_NAMES.size) for line in range(self.groups.size)
+        )
+        tested = f"{self.groups.size:,} groups, each against {against}"
+        if self.by is not None:
+            subsets = len(set(self.by.tolist()))
+            tested = f"{self.groups.size:,} comparisons with {against}, within {subsets:,} subset{'s' * (subsets > 1)}"
+        return [
+            f"{self.feature_names.size:,} features; {tested}.",
+            *self._design,
+            *self._notes,
+            f"{describe_methods(np.asarray(methods))} Backend: {self.backend}.",
+        ]
+
+    def __str__(self) -> str:
+        lines = self._heading()
+        for line in range(min(self.groups.size, SHOWN_GROUPS)):
+            higher = ", ".join(
+                shown(self.feature_names[j]) for j in self._order(line)[:SHOWN] if self.sign[line, j] > 0
+            )
+            lines.append(f"{self._title(line)} ({self.group_sizes[line]:,} rows) is highest in: {higher or 'none'}")
+        if self.groups.size > SHOWN_GROUPS:
+            lines.append(f"... and {self.groups.size - SHOWN_GROUPS:,} more {self._lines_are}")
+        return "\n".join(lines)
+
+
+MarkersResult.method = _Expanded("method", _method_names)  # type: ignore[assignment]
+MarkersResult.adjusted_pvalue = _Expanded("adjusted_pvalue", _adjusted)  # type: ignore[assignment]

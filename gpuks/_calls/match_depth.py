@@ -1,0 +1,127 @@
+"""Counts thinned until all groups have the same spread of sequencing depths."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from gpuks._engine.settings import Settings
+from gpuks._engine.study import Study
+from gpuks._groups import Groups
+from gpuks._inputs.annotated import in_memory_copy, with_layer
+from gpuks._inputs.blocks import Matrix
+from gpuks._inputs.counts import row_totals, thinned
+from gpuks._inputs.kinds import is_instance, is_sparse
+from gpuks._options import Labels, MatrixLike, Seed, read_seed
+from gpuks._public import public
+from gpuks._warnings import warn_caller
+
+MUCH_DISCARDED = 0.5
+
+
+def _target_totals(totals: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """For each row, the lowest of the groups' totals at the quantile that it has in its own group."""
+    order = np.lexsort((totals, codes))
+    each = np.split(totals[order], np.flatnonzero(np.diff(codes[order])) + 1)
+    own_quantiles = [(np.arange(own.size) + 0.5) / own.size for own in each]
+    quantiles, places = np.unique(np.concatenate(own_quantiles), return_inverse=True)
+    lowest, targets = np.full(quantiles.size, np.inf), np.empty(totals.size)
+    for at, own in zip(own_quantiles, each, strict=True):
+        np.minimum(lowest, np.interp(quantiles, at, own), out=lowest)
+    targets[order] = lowest[places]
+    return targets
+
+
+def matched(
+    matrix: Matrix, groups: Groups, subsets: Iterable[np.ndarray], seed: int, budget: int
+) -> tuple[Matrix, float]:
+    """With the groups matched within each subset of rows, and the share of the counts that this discards."""
+    totals = row_totals(matrix, budget, whole=True)
+    targets = totals.copy()
+    for rows in subsets:
+        if rows.size:
+            targets[rows] = _target_totals(totals[rows], groups.codes[rows])
+    discarded = 1 - targets.sum() / totals.sum() if totals.any() else 0.0
+    if discarded > MUCH_DISCARDED:
+        warn_caller(
+            f"matching depth discards {discarded:.0%} of the counts, since every group is thinned to the shallowest. "
+            "With many small groups, or one very shallow, it is better to keep the counts, bin the rows by their "
+            "totals, and use the bins as strata"
+        )
+    return thinned(matrix, targets / np.maximum(totals, 1), seed), discarded
+
+
+def _like(counts: Any, matrix: Matrix, budget: int) -> Any:
+    """The matrix in the container and the type of `counts`."""
+    if is_sparse(counts):
+        from scipy import sparse
+
+        parts = [slab.values.astype(counts.dtype) for slab in matrix.slabs(budget)]
+        return type(counts)(sparse.hstack(parts, "csc"))
+    is_frame = is_instance(counts, "pandas", "DataFrame")
+    out = np.empty(matrix.shape, np.float64 if is_frame else counts.dtype)
+    for slab in matrix.slabs(budget):
+        out[:, slab.start : slab.start + slab.values.shape[1]] = slab.values
+    if not is_frame:
+        return out.reshape(counts.shape)
+    dtypes = counts.dtypes.tolist()
+    frame = type(counts)(out, counts.index).astype(dtypes[0] if len(set(dtypes)) == 1 else dict(enumerate(dtypes)))
+    return frame.set_axis(counts.columns, axis=1)
+
+
+@public
+def match_depth(counts: MatrixLike, labels: Labels, random_state: Seed = 0, *, layer: str | None = None) -> Any:
+    """Discard counts at random until the groups have the same spread of sequencing depths.
+
+    Each row has a quantile among its own group's totals. Its counts are thinned binomially to the lowest of all
+    groups' totals at that quantile. Normalise afterwards. It warns if over half of the counts are discarded.
+
+    Parameters
+    ----------
+    counts : array, sparse matrix, pandas frame or AnnData, of shape (n, p)
+        Raw counts, with samples in rows. They are never modified.
+    labels : sequence of length n
+        As in `ks_statistic`. A row without a label keeps its counts.
+    random_state : int, numpy.random.Generator or None
+        One seed gives the same counts in every container. None draws a fresh one.
+    layer : str, optional
+        Of an AnnData, the layer to thin instead of `X`.
+
+    Returns
+    -------
+    The thinned counts, in the same kind of container and of the same type. An AnnData is copied into memory, and
+    only its `X`, or that layer, differs.
+
+    Examples
+    --------
+    >>> counts = np.random.default_rng(0).poisson(np.repeat([1.0, 1.5], 100)[:, None], (200, 400))
+    >>> match_depth(counts, np.repeat(["a", "b"], 100)).reshape(2, -1).mean(axis=1).round(1)
+    array([1., 1.])
+    """
+    seed, settings = read_seed(random_state), Settings(nan_policy="omit")
+    source, annotated = with_layer(counts, layer), None
+    if is_instance(counts, "anndata", "AnnData"):
+        annotated = in_memory_copy(counts)
+        source = with_layer(annotated, layer)
+    elif isinstance(counts, list | tuple):
+        source = np.asarray(counts)
+    values = source if annotated is None else source.X
+    if not (
+        values is None
+        or isinstance(values, np.ndarray)
+        or is_sparse(values)
+        or is_instance(values, "pandas", "DataFrame")
+    ):
+        raise TypeError(
+            f"match_depth takes a NumPy array, a SciPy sparse matrix, a pandas frame or an AnnData, not "
+            f"{type(values).__name__}; convert the counts to one of those"
+        )
+    study, budget = Study(source, labels, settings), settings.memory_budget()
+    out = _like(values, matched(study.matrix, study.groups, [study.groups.rows], seed, budget)[0], budget)
+    if annotated is None:
+        return out
+    if layer is None:
+        annotated.X = out
+    else:
+        annotated.layers[layer] = out
+    return annotated

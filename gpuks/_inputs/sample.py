@@ -1,0 +1,96 @@
+"""A bounded sample of a matrix that may hold counts, picked from its slabs as they pass, so no file is read for it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpuks._inputs.blocks import Matrix, Slab
+from gpuks._inputs.sparse import CsrColumns
+from gpuks._spans import spans
+
+# The sample has about this share of the stored cells, within these limits on its cells and then on its columns.
+SAMPLED_SHARE = 1 / 128
+SAMPLED_CELLS = 1 << 15, 1 << 18
+SAMPLED_COLUMNS = 128, 2048
+COPIED_AT_ONCE = 1 << 16
+GLANCED_AT = 256
+
+
+def _may_be_counts(values: Any) -> bool:
+    """At a glance: none is negative, and they are whole or some are zero."""
+    values = values.matrix if isinstance(values, CsrColumns) else values
+    if values.dtype.kind not in "iuf" or np.ma.isMaskedArray(values):
+        return False
+    if not isinstance(values, np.ndarray):
+        return not (values.data[:GLANCED_AT] < 0).any()
+    few = values[:: len(values) // 4 + 1, :: values.shape[1] // GLANCED_AT + 1]
+    return not (few < 0).any() and bool((few == 0).any() or not (np.floor(few) < few).any())
+
+
+def _picked(values: Any, rows: np.ndarray, columns: np.ndarray) -> Any:
+    from scipy import sparse
+
+    if isinstance(values, np.ndarray):
+        return sparse.csr_matrix(values[np.ix_(rows, columns)].astype(np.float32, copy=False))
+    if isinstance(values, CsrColumns):
+        matrix, kept = values.matrix, values.kept[columns]
+        bands = spans(matrix.indptr[rows + 1] - matrix.indptr[rows], max(COPIED_AT_ONCE, matrix.nnz // 32))
+        return sparse.vstack([matrix[rows[top:bottom]][:, kept] for top, bottom in bands], "csr")
+    strips = spans(values.indptr[columns + 1] - values.indptr[columns], 4 * COPIED_AT_ONCE)
+    return sparse.hstack([values[:, columns[left:right]][rows] for left, right in strips], "csc").tocsr()
+
+
+class CountSample:
+    """Run a job on `tapped()`, and then ask for `cells`. The rows are chosen only if the values may be counts."""
+
+    def __init__(self, matrix: Matrix, choose_rows: Callable[[], np.ndarray]) -> None:
+        self._matrix, self._choose_rows = matrix, choose_rows
+        self._parts: list[Any] | None = []
+
+    def tapped(self) -> Matrix:
+        return self._matrix if self._matrix.array is not None else replace(self._matrix, slabs=self._slabs)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return self._choose_rows()
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        (n, p), stored = self._matrix.shape, max(self._matrix.cells, 1)
+        cells = np.clip(SAMPLED_SHARE * stored, *SAMPLED_CELLS)
+        count = int(np.clip(cells * n * p / (stored * self.rows.size), *SAMPLED_COLUMNS))
+        return np.sort(np.random.default_rng(0).choice(p, min(count, p), replace=False))
+
+    def _add(self, slab: Slab) -> None:
+        values = slab.values
+        if self._parts is None or slab.ranked or (slab.start == 0 and not _may_be_counts(values)):
+            self._parts = None
+            return
+        width = values.kept.size if isinstance(values, CsrColumns) else values.shape[1]
+        columns = self._columns[(self._columns >= slab.start) & (self._columns < slab.start + width)]
+        if columns.size and (not isinstance(values, np.ndarray) or values.dtype.kind in "iuf"):
+            with np.errstate(over="ignore"):
+                self._parts.append(_picked(values, self.rows, columns - slab.start).astype(np.float32, copy=False))
+
+    def _slabs(self, budget: int) -> Iterator[Slab]:
+        self._parts = []
+        for slab in self._matrix.slabs(budget):
+            self._add(slab)
+            yield slab
+
+    def cells(self) -> Any:
+        """A CSR matrix of `rows`, with missing cells as zeros; None if the values are no counts."""
+        if self._matrix.array is not None:
+            self._add(Slab(0, self._matrix.array))
+        if not self._parts:
+            return None
+        from scipy import sparse
+
+        cells = self._parts[0] if len(self._parts) == 1 else sparse.hstack(self._parts, "csr")
+        cells.sum_duplicates()
+        cells.data[np.isnan(cells.data)] = 0
+        cells.eliminate_zeros()
+        return cells
