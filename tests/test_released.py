@@ -14,7 +14,7 @@ import gpuks
 from gpuks._cli.arguments import make_parser
 from tests.data import assert_same_result, shared
 
-RELEASES = ["db0dbbe"]
+RELEASES = ["db0dbbe", "0936acf"]
 RNG = np.random.default_rng(0)
 LABELS = np.arange(80) % 2
 X = RNG.normal(size=(80, 8)) + np.outer(LABELS, np.arange(8) < 4) * 5

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import gpuks
+from gpuks._calls.effects import EFFECTS
 from tests.data import shared
 
 RNG = np.random.default_rng(0)
@@ -63,7 +64,7 @@ def test_n_present_counts_the_values_that_a_test_rests_on():
         (gpuks.markers(X, CODES, reference=0), np.full((2, 4), 30)),
     ]:
         np.testing.assert_array_equal(result.n_present, expected)
-        assert result.to_frame().columns[-1] == "n_present"
+        assert result.to_frame().drop(columns=list(EFFECTS), errors="ignore").columns[-1] == "n_present"
         np.testing.assert_array_equal(result.to_frame()["n_present"], expected.ravel())
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuks._calibration.methods import Calibration
 from gpuks._calls.contrasts import choose_contrasts, contrast_job
+from gpuks._design import Design, Sampling
 from gpuks._engine.contrast_job import Contrasted
 from gpuks._engine.job import Job
 from gpuks._engine.settings import Settings
@@ -42,7 +43,7 @@ def _reference(study: Study, contrasts: Contrasts) -> Any:
     return None if contrasts.reference is None else label_list(study.labels)[contrasts.reference]
 
 
-def _subset(whole: Study, asked: Contrasts, rows: np.ndarray, sampling: Any) -> tuple[Study, Contrasts] | str:
+def _subset(whole: Study, asked: Contrasts, rows: np.ndarray, sampling: Sampling | None) -> tuple[Study, Contrasts] | str:
     """Or why these rows have nothing to compare."""
     if np.unique(whole.groups.codes[rows]).size < 2:
         return "fewer than two groups"
@@ -51,7 +52,7 @@ def _subset(whole: Study, asked: Contrasts, rows: np.ndarray, sampling: Any) -> 
         return "no row of the reference"
     if (tested := asked.tested[np.isin(asked.tested, present)]).size == 0:
         return "none of the groups to test"
-    if not study.is_plain and study.design.block_sizes.size == 0:
+    if sampling is not None and Design.of(study.groups, Sampling(sampling.strata)).block_sizes.size == 0:
         return "no stratum with two groups"
     if not study.is_plain and (study.design.group_units == 1).all():
         return "a single subject in each group"

@@ -156,5 +156,6 @@ def test_the_table_of_markers_is_written_in_parts(run, monkeypatch):
     assert Path("table.csv").read_text() == expected.to_csv(index=False, lineterminator="\n")
     assert (
         ",".join(expected)
-        == "group,feature,statistic,sign,pvalue,adjusted_pvalue,selected,log10_pvalue,method,n_present"
+        == "group,feature,statistic,sign,pvalue,adjusted_pvalue,selected,log10_pvalue,method,n_present,"
+        "auc,mean,other_mean,nonzero_share,other_nonzero_share"
     )
