@@ -12,9 +12,9 @@ from gpuks._inputs.sparse import CsrColumns
 from gpuks._spans import spans
 
 # The sample has about this share of the stored cells, within these limits on its cells and then on its columns.
-SAMPLED_SHARE = 1 / 128
-SAMPLED_CELLS = 1 << 15, 1 << 18
-SAMPLED_COLUMNS = 128, 2048
+SAMPLED_SHARE = 1 / 256
+SAMPLED_CELLS = 1 << 14, 1 << 18
+SAMPLED_COLUMNS = 128, 1024
 COPIED_AT_ONCE = 1 << 16
 GLANCED_AT = 256
 

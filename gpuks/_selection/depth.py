@@ -8,9 +8,9 @@ Kind = Literal["raw", "normalised"]
 
 # Counts have no ceiling, as ratings, genotypes and pixels do: under this share of them equal the largest.
 AT_THE_LARGEST = 0.01
-# and some are at most this, unlike intensities that were rounded.
+# Some raw counts are at most this, unlike intensities that were rounded.
 SMALL_COUNT = 10
-EXAMINED_ROWS = 24
+EXAMINED_ROWS = 16
 # A column tells of depth if at least this share of it is not zero; if it is normalised, as much must be zero.
 TELLING_SHARE = 0.05
 FEWEST_TELLING = 10
