@@ -4,7 +4,7 @@ import argparse
 import os
 import warnings
 
-from bench import designs, groups, levels, looseness, memory, precision, speed, startup, targets
+from bench import cells, designs, groups, levels, looseness, memory, precision, speed, startup, targets
 from bench.report import LONG_CALL, describe_machine, replace_section
 
 SECTIONS = {
@@ -13,6 +13,7 @@ SECTIONS = {
     "maxt": ("maxT with several groups", groups.maxt_by_groups),
     "markers": ("Markers", groups.markers),
     "scaling": ("Ten times the groups", groups.ten_times_the_groups),
+    "tables": ("Writing a long table", cells.long_tables),
     "donors": ("Donors", designs.donors),
     "strata": ("Strata", designs.strata),
     "continuous": ("A continuous target", targets.continuous),

@@ -136,3 +136,10 @@ def test_discarding_most_counts_is_warned_of():
 def test_what_is_no_count_is_refused(value, convert):
     with pytest.raises(ValueError, match=f"column 1 holds {value}, but matching depth needs raw counts"):
         gpuks.match_depth(convert([[1, 2, 0], [3, value, 1]]), ["a", "b"])
+
+
+def test_a_damaged_matrix_is_refused_before_its_depths_are_sampled():
+    X = sparse.csr_matrix(counts(1))
+    X.indices[::7] = 2**30
+    with pytest.raises(ValueError, match="damaged"):
+        gpuks.screen(X, LABELS, backend="cpu")

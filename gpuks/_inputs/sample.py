@@ -34,7 +34,12 @@ def _picked(values: Any, rows: np.ndarray, columns: np.ndarray) -> Any:
     from scipy import sparse
 
     if isinstance(values, np.ndarray):
-        return sparse.csr_matrix(values[np.ix_(rows, columns)].astype(np.float32, copy=False))
+        # SciPy's own conversion takes several times as long.
+        dense = values[np.ix_(rows, columns)]
+        stored = np.flatnonzero(dense != 0)
+        starts = np.searchsorted(stored, np.arange(rows.size + 1) * columns.size)
+        places = stored.astype(np.int32) % np.int32(columns.size)
+        return sparse.csr_matrix((dense.ravel()[stored].astype(np.float32), places, starts), dense.shape)
     if isinstance(values, CsrColumns):
         matrix, kept = values.matrix, values.kept[columns]
         bands = spans(matrix.indptr[rows + 1] - matrix.indptr[rows], max(COPIED_AT_ONCE, matrix.nnz // 32))
@@ -78,8 +83,9 @@ class CountSample:
     def _slabs(self, budget: int) -> Iterator[Slab]:
         self._parts = []
         for slab in self._matrix.slabs(budget):
-            self._add(slab)
+            # The job comes first, since it refuses a damaged matrix, on which SciPy would crash.
             yield slab
+            self._add(slab)
 
     def cells(self) -> Any:
         """A CSR matrix of `rows`, with missing cells as zeros; None if the values are no counts."""
