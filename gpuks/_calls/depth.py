@@ -17,6 +17,8 @@ FEWEST_COLUMNS = 100
 MOST_JUDGED = 16
 # Two groups give so many rows each. More groups give fewer, down to the second number.
 ROWS_OF_TWO, FEWEST_ROWS = 2048, 128
+# A small memory budget lowers that, down to this.
+ROWS_IN_ANY_BUDGET = 32
 
 
 class Judged(NamedTuple):
@@ -40,12 +42,13 @@ class Judged(NamedTuple):
         """Several groups against the rest, which always differ in depth."""
         return self.against_rest and self.study.groups.count > 2
 
-    def choose_rows(self, n_subsets: int) -> np.ndarray:
+    def choose_rows(self, n_subsets: int, room: int) -> np.ndarray:
         groups, rng = self.study.groups, np.random.default_rng(0)
         codes = np.arange(groups.count) if self.contrasts is None or self.reference is None else self.contrasts.tested
         chosen = codes[np.argsort(-groups.sizes[codes], kind="stable")[:MOST_JUDGED]].tolist()
         chosen += [] if self.reference is None else [self.reference]
         most = max(4 * ROWS_OF_TWO // (len(chosen) ** 2 * min(n_subsets, 4)), FEWEST_ROWS)
+        most = min(most, max(room // (len(chosen) * n_subsets), ROWS_IN_ANY_BUDGET))
         each = (np.flatnonzero(groups.codes == code) for code in chosen)
         return np.concatenate([rows if rows.size <= most else rng.choice(rows, most, replace=False) for rows in each])
 
@@ -73,7 +76,9 @@ class DepthCheck:
         if judged and matrix.shape[1] >= FEWEST_COLUMNS and matrix.device is None and matrix.dask_array is None:
             self._judged = chosen = sorted(judged, key=lambda own: -own.study.groups.sizes.sum())[:MOST_JUDGED]
             self._sample = CountSample(
-                matrix, lambda: np.sort(np.concatenate([own.choose_rows(len(chosen)) for own in chosen]))
+                matrix,
+                lambda room: np.sort(np.concatenate([own.choose_rows(len(chosen), room) for own in chosen])),
+                study.settings.memory_budget(),
             )
             study.matrix = self._sample.tapped()
 

@@ -61,13 +61,13 @@ class _Expanded:
         vars(result)[self._name] = held
 
 
-def _categorical(names: np.ndarray, places: np.ndarray) -> "pd.Categorical":
+def _categories(names: np.ndarray) -> "pd.Categorical":
     """Names may repeat, or be missing."""
     import pandas as pd
 
     # Where all names are text, pandas compares them only up to a null character. The None prevents that.
     codes, distinct = pd.factorize(np.append(names, [None]) if names.dtype.kind in "OU" else names)
-    return pd.Categorical.from_codes(codes.astype(np.int32)[places].ravel(), pd.Index(distinct, tupleize_cols=False))
+    return pd.Categorical.from_codes(codes[: names.size], pd.Index(distinct, tupleize_cols=False))
 
 
 @public
@@ -119,7 +119,7 @@ class MarkersResult(Result):
     _tallies: tuple[Any, ...] | None = field(default=None, kw_only=True)  # of `Effects`, which pickles do not name
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: held for name, held in vars(self).items() if name not in EFFECTS}
+        return {name: held for name, held in vars(self).items() if name not in (*EFFECTS, "_names")}
 
     @property
     def _effects(self) -> Effects | None:
@@ -175,6 +175,12 @@ class MarkersResult(Result):
     def _lines_are(self) -> str:
         return "groups" if self.by is None else "comparisons"
 
+    @cached_property
+    def _names(self) -> dict[str, "pd.Categorical"]:
+        """Made once, for all parts of a long table."""
+        columns = {"group": self.groups, "feature": self.feature_names, "method": METHOD_NAMES, "by": self.by}
+        return {column: _categories(names) for column, names in columns.items() if names is not None}
+
     def _title(self, line: int, spell: Callable[[Any], str] = shown) -> str:
         return spell(self.groups[line]) + ("" if self.by is None else f" in {spell(self.by[line])}")
 
@@ -208,13 +214,13 @@ class MarkersResult(Result):
         lines, columns = np.broadcast_arrays(lines, columns)
         numbers = ("statistic", "sign", "pvalue", "adjusted_pvalue", "log10_pvalue")
         table = {
-            "group": _categorical(self.groups, lines),
-            "feature": _categorical(self.feature_names, columns),
+            "group": self._names["group"][lines.ravel()],
+            "feature": self._names["feature"][columns.ravel()],
             **{name: getattr(self, name)[places].flatten() for name in numbers},
-            "method": _categorical(METHOD_NAMES, self._method_codes(places)),
+            "method": self._names["method"][self._method_codes(places).ravel()],
             "n_present": None if self.n_present is None else self.n_present[places].flatten(),
             **sizes,
-            "by": None if self.by is None else _categorical(self.by, lines),
+            "by": None if self.by is None else self._names["by"][lines.ravel()],
         }
         return to_frame(table, copy=False)
 

@@ -43,7 +43,9 @@ def _reference(study: Study, contrasts: Contrasts) -> Any:
     return None if contrasts.reference is None else label_list(study.labels)[contrasts.reference]
 
 
-def _subset(whole: Study, asked: Contrasts, rows: np.ndarray, sampling: Sampling | None) -> tuple[Study, Contrasts] | str:
+def _subset(
+    whole: Study, asked: Contrasts, rows: np.ndarray, sampling: Sampling | None
+) -> tuple[Study, Contrasts] | str:
     """Or why these rows have nothing to compare."""
     if np.unique(whole.groups.codes[rows]).size < 2:
         return "fewer than two groups"

@@ -15,7 +15,9 @@ from gpuks._spans import spans
 SAMPLED_SHARE = 1 / 256
 SAMPLED_CELLS = 1 << 14, 1 << 18
 SAMPLED_COLUMNS = 128, 1024
-COPIED_AT_ONCE = 1 << 16
+# A sampled cell claims so many bytes of the budget.
+CELL_BYTES = 128
+COPIED_AT_ONCE = 1 << 19
 GLANCED_AT = 256
 
 
@@ -30,7 +32,7 @@ def _may_be_counts(values: Any) -> bool:
     return not (few < 0).any() and bool((few == 0).any() or not (np.floor(few) < few).any())
 
 
-def _picked(values: Any, rows: np.ndarray, columns: np.ndarray) -> Any:
+def _picked(values: Any, rows: np.ndarray, columns: np.ndarray, at_once: int) -> Any:
     from scipy import sparse
 
     if isinstance(values, np.ndarray):
@@ -42,17 +44,18 @@ def _picked(values: Any, rows: np.ndarray, columns: np.ndarray) -> Any:
         return sparse.csr_matrix((dense.ravel()[stored].astype(np.float32), places, starts), dense.shape)
     if isinstance(values, CsrColumns):
         matrix, kept = values.matrix, values.kept[columns]
-        bands = spans(matrix.indptr[rows + 1] - matrix.indptr[rows], max(COPIED_AT_ONCE, matrix.nnz // 32))
+        bands = spans(matrix.indptr[rows + 1] - matrix.indptr[rows], at_once)
         return sparse.vstack([matrix[rows[top:bottom]][:, kept] for top, bottom in bands], "csr")
-    strips = spans(values.indptr[columns + 1] - values.indptr[columns], 4 * COPIED_AT_ONCE)
+    strips = spans(values.indptr[columns + 1] - values.indptr[columns], at_once)
     return sparse.hstack([values[:, columns[left:right]][rows] for left, right in strips], "csc").tocsr()
 
 
 class CountSample:
     """Run a job on `tapped()`, and then ask for `cells`. The rows are chosen only if the values may be counts."""
 
-    def __init__(self, matrix: Matrix, choose_rows: Callable[[], np.ndarray]) -> None:
-        self._matrix, self._choose_rows = matrix, choose_rows
+    def __init__(self, matrix: Matrix, choose_rows: Callable[[int], np.ndarray], budget: int) -> None:
+        """`choose_rows` is told about how many fit in the budget."""
+        self._matrix, self._choose_rows, self._room = matrix, choose_rows, budget // CELL_BYTES
         self._parts: list[Any] | None = []
 
     def tapped(self) -> Matrix:
@@ -60,12 +63,13 @@ class CountSample:
 
     @cached_property
     def rows(self) -> np.ndarray:
-        return self._choose_rows()
+        (n, p), stored = self._matrix.shape, max(self._matrix.cells, 1)
+        return self._choose_rows(self._room * n * p // (stored * SAMPLED_COLUMNS[0]))
 
     @cached_property
     def _columns(self) -> np.ndarray:
         (n, p), stored = self._matrix.shape, max(self._matrix.cells, 1)
-        cells = np.clip(SAMPLED_SHARE * stored, *SAMPLED_CELLS)
+        cells = min(float(np.clip(SAMPLED_SHARE * stored, *SAMPLED_CELLS)), self._room)
         count = int(np.clip(cells * n * p / (stored * self.rows.size), *SAMPLED_COLUMNS))
         return np.sort(np.random.default_rng(0).choice(p, min(count, p), replace=False))
 
@@ -78,7 +82,8 @@ class CountSample:
         columns = self._columns[(self._columns >= slab.start) & (self._columns < slab.start + width)]
         if columns.size and (not isinstance(values, np.ndarray) or values.dtype.kind in "iuf"):
             with np.errstate(over="ignore"):
-                self._parts.append(_picked(values, self.rows, columns - slab.start).astype(np.float32, copy=False))
+                part = _picked(values, self.rows, columns - slab.start, min(COPIED_AT_ONCE, self._room))
+                self._parts.append(part.astype(np.float32, copy=False))
 
     def _slabs(self, budget: int) -> Iterator[Slab]:
         self._parts = []

@@ -91,15 +91,19 @@ def find_depth_gap(
     weights = np.zeros(n)
     weights[rows] = sides / information
     whole, sampled = (1 / (1 / own[0] + 1 / own[1]) for own in (sizes[present[[high, low]]], counts[[high, low]]))
-    shift = np.median((scales * (scores.T @ weights))[is_telling])
-    if shift * np.sqrt(information * whole / sampled) < MATTERS:
+    shifts = (scales * (scores.T @ weights))[is_telling]
+    if np.median(shifts) * np.sqrt(information * whole / sampled) < MATTERS:
         return None
 
-    from scipy.special import stdtrit
+    from scipy.special import bdtrc, stdtrit
 
+    # Depth moves the columns one way, unlike a mere abundance of real differences.
+    level = FALSE_ALARMS / np.count_nonzero(is_compared)
+    if bdtrc(np.count_nonzero(shifts > 0) - 1, shifts.size, 0.5) > level:
+        return None
     gap = weights @ depths
     error = np.sqrt(((_less_means(depths[rows], strata) - gap * sides) ** 2).sum() / (freedom * information))
-    if gap <= -stdtrit(freedom, FALSE_ALARMS / np.count_nonzero(is_compared)) * error:
+    if gap <= -stdtrit(freedom, level) * error:
         return None
     measured = (cells if kind == "raw" else scores).T
     deep, shallow = ((measured @ ((places == own) / counts[own]))[is_telling] for own in (high, low))

@@ -62,9 +62,7 @@ def test_long_tables_hold_what_short_ones_do(run, adata, monkeypatch, name):
     monkeypatch.setattr(tables, "LONG_TABLE", 1)
     run(f"{command} {name}")
     short = pd.read_csv("short.csv", float_precision="round_trip")
-    long = pd.read_csv(
-        name, sep="\t" if "tsv" in name else ",", float_precision="round_trip"
-    )
+    long = pd.read_csv(name, sep="\t" if "tsv" in name else ",", float_precision="round_trip")
     pd.testing.assert_frame_equal(long, short, check_exact=True)
     assert {"'=1+1", 'a,"b"\r'} < set(long["feature"])
     numbers = short.select_dtypes(["number", "bool"])
