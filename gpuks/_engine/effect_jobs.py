@@ -106,6 +106,10 @@ class MarkersJob(InTurn):
 
     contrasts: tuple[Contrasts, ...]
 
+    @property
+    def column_bytes(self) -> int:
+        return super().column_bytes + 64 * sum(own.groups.count for own in self.contrasts)
+
     def _measure_subset(self, place: int, block: Block, given: SortedBlock) -> Measured[Marked]:
         def report(share: float) -> None:
             block.report((place + share) / len(self.jobs))

@@ -16,7 +16,7 @@ SAMPLED_SHARE = 1 / 256
 SAMPLED_CELLS = 1 << 14, 1 << 18
 SAMPLED_COLUMNS = 128, 1024
 # A sampled cell claims so many bytes of the budget.
-CELL_BYTES = 128
+CELL_BYTES = 256
 COPIED_AT_ONCE = 1 << 19
 GLANCED_AT = 256
 
