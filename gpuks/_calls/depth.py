@@ -1,6 +1,7 @@
 """Telling the user where groups of counts differ in sequencing depth, which alone makes markers."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ MOST_JUDGED = 16
 ROWS_OF_TWO, FEWEST_ROWS = 2048, 128
 # A small memory budget lowers that, down to this.
 ROWS_IN_ANY_BUDGET = 32
+# The job leaves one part in so many of `max_memory` to the sample.
+SAMPLE_SHARE = 10
 
 
 class Judged(NamedTuple):
@@ -81,6 +84,8 @@ class DepthCheck:
                 study.settings.memory_budget(),
             )
             study.matrix = self._sample.tapped()
+            if (budget := study.settings.max_memory) is not None:
+                study.settings = replace(study.settings, max_memory=int(budget - budget // SAMPLE_SHARE))
 
     def report(self) -> tuple[str, ...]:
         """After the job: warns, or for several groups against the rest, gives a line of the summary."""
