@@ -57,6 +57,8 @@ class CountSample:
         """`choose_rows` is told about how many fit in the budget."""
         self._matrix, self._choose_rows, self._room = matrix, choose_rows, budget // CELL_BYTES
         self._parts: list[Any] | None = []
+        # A matrix that stays in memory is sampled after the job, which then has the budget to itself.
+        self._whole = None if matrix.array is None else Slab(0, matrix.array)
 
     def tapped(self) -> Matrix:
         return self._matrix if self._matrix.array is not None else replace(self._matrix, slabs=self._slabs)
@@ -88,14 +90,16 @@ class CountSample:
     def _slabs(self, budget: int) -> Iterator[Slab]:
         self._parts = []
         for slab in self._matrix.slabs(budget):
-            # The job comes first, since it refuses a damaged matrix, on which SciPy would crash.
+            if isinstance(slab.values, CsrColumns):
+                self._whole = slab
+            else:
+                self._add(slab)
             yield slab
-            self._add(slab)
 
     def cells(self) -> Any:
         """A CSR matrix of `rows`, with missing cells as zeros; None if the values are no counts."""
-        if self._matrix.array is not None:
-            self._add(Slab(0, self._matrix.array))
+        if self._whole is not None:
+            self._add(self._whole)
         if not self._parts:
             return None
         from scipy import sparse
