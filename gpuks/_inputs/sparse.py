@@ -28,6 +28,9 @@ class CsrColumns(NamedTuple):
     def _by_scipy(self, most_cells: int) -> Iterator[Any]:
         """It reads the whole matrix for each slab."""
         matrix, kept = self
+        columns = matrix.indices[: matrix.nnz]
+        if columns.size and not 0 <= columns.min() <= columns.max() < matrix.shape[1]:
+            raise ValueError(f"the sparse matrix is damaged: it stores cells outside its {matrix.shape[1]:,} columns")
         if matrix.nnz <= most_cells and kept.size == matrix.shape[1]:
             yield matrix.tocsc()
             return
