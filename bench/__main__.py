@@ -42,7 +42,7 @@ def main():
     if unknown := set(args.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
     os.environ.setdefault("LOGURU_LEVEL", "WARNING")  # illico's log
-    warnings.filterwarnings("ignore", ".*small beside groups")
+    warnings.filterwarnings("ignore", ".*(small beside groups|do not fit in an h5ad file)")
     for name in args.sections or SECTIONS:
         heading, measure = SECTIONS[name]
         body = measure(args.repeats)

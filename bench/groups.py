@@ -126,7 +126,8 @@ def working_bytes(call, X, labels, **options):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    return peak - sum(own.nbytes for own in vars(result).values() if isinstance(own, np.ndarray))
+    held = [*vars(result).values(), *getattr(result, "_tallies", ())[:3]]
+    return peak - sum(own.nbytes for own in held if isinstance(own, np.ndarray))
 
 
 def ten_times_the_groups(repeats):

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -18,9 +18,6 @@ from gpuks._inputs.sampling import check_testable
 from gpuks._selection import corrections
 from gpuks._selection.floor import why_too_high
 from gpuks._selection.power import why_no_marker
-
-if TYPE_CHECKING:
-    pass
 
 NAMED_LABELS = 12
 USUAL_LEVEL = 0.05
@@ -89,7 +86,7 @@ def describe_contrasts(
     `pvalue` has a line for each contrast.
     """
     design, reason = DesignSummary(study, contrasts), None
-    warnings = [] if study.sampling is None else list(design._weaknesses(remarks))
+    warnings = [] if study.sampling is None else list(design.weaknesses(remarks))
     if study.is_plain:
         reason = why_no_marker(contrasts, study.labels, pvalue, level, correction, calibration)
     elif not any((corrections.adjust(line, correction) <= level).any() for line in pvalue):

@@ -134,7 +134,7 @@ class DesignSummary:
                 lines.append("A small p-value is at least that of the rows within their blocks.")
         return tuple(lines)
 
-    def _weaknesses(self, remarks: Remarks) -> Iterator[str]:
+    def weaknesses(self, remarks: Remarks) -> Iterator[str]:
         study = self._study
         assert study.sampling is not None
         if any(design.small_units_are_few for design in self._designs):
@@ -165,7 +165,7 @@ class DesignSummary:
             )
 
     def warn_of_weaknesses(self, remarks: Remarks) -> None:
-        for weakness in self._weaknesses(remarks) if self._designs else ():
+        for weakness in self.weaknesses(remarks) if self._designs else ():
             warn_caller(weakness)
 
     def warn_of_floor(self, pvalue: np.ndarray, rule: Rule, calibration: Calibration) -> None:

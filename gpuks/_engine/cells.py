@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuks._engine.job import Block
 from gpuks._groups import Groups
 from gpuks._inputs.values import Ranks
 
@@ -33,17 +32,6 @@ class Cells(NamedTuple):
         stored = stored_values(out)
         stored[stored != stored] = 0
         return out
-
-
-class BlockWithCells(Block):
-    """What a scan hands to its job. A block made from it by `_replace` has no cells."""
-
-    cells: Cells
-
-
-def cells_of(block: Block) -> Cells:
-    assert isinstance(block, BlockWithCells)
-    return block.cells
 
 
 def stored_values(values: Any) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuks._backends.interface import GroupTotals, SortedBlock
 from gpuks._calibration.methods import Calibration
-from gpuks._engine.cells import cells_of, group_sums, stored_values
+from gpuks._engine.cells import group_sums, stored_values
 from gpuks._engine.contrast_job import Contrasted
 from gpuks._engine.job import Block, Job, Joined, Measured, Remarks
 from gpuks._groups import Contrasts
@@ -114,7 +114,7 @@ class MarkersJob(InTurn):
         def report(share: float) -> None:
             block.report((place + share) / len(self.jobs))
 
-        contrasts, cells = self.contrasts[place], cells_of(block)
+        contrasts, cells = self.contrasts[place], block.cells
         measured = self.jobs[place].measure(block._replace(report=report))
         found, wins = measured.record, measured.record.wins
         if wins is None or given is not block.sorted:
@@ -146,7 +146,7 @@ class UnloggedJob(InTurn):
     log_base: float
 
     def measure(self, block: Block) -> Measured[Unlogged]:
-        measured, values = self.jobs[0].measure(block), cells_of(block).floats()
+        measured, values = self.jobs[0].measure(block), block.cells.floats()
         stored = stored_values(values)
         stored *= np.log(self.log_base)
         with np.errstate(over="ignore"):

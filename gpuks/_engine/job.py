@@ -12,6 +12,7 @@ from gpuks._backends.interface import Backend, SortedBlock, Tests
 from gpuks._calibration.maxt import Rises
 from gpuks._calibration.methods import Calibration, PValues
 from gpuks._calibration.two_groups import Plan
+from gpuks._engine.cells import Cells
 from gpuks._groups import Groups
 from gpuks._inputs.values import Ranks
 
@@ -68,6 +69,7 @@ class Block(NamedTuple):
     allow_missing: bool
     calibrate: Calibrate  # here and now, on this thread
     backend: Backend
+    cells: Cells
     uncentred: Callable[[], SortedBlock] | None = None  # sorts the values as they were, if `sorted` is centred
     report: Callable[[float], None] = lambda share: None  # is told how much of the work on them is done
 

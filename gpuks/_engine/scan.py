@@ -18,10 +18,10 @@ from gpuks._backends.interface import Backend
 from gpuks._calibration.fused import find_fused_pvalues
 from gpuks._calibration.policy import find_pvalues, likely_primitives
 from gpuks._device.verdicts import KernelCheckError
-from gpuks._engine.cells import BlockWithCells, Cells
+from gpuks._engine.cells import Cells
 from gpuks._engine.gather import Gatherer
 from gpuks._engine.group_job import GroupJob
-from gpuks._engine.job import Findings, Job, Measured, Record
+from gpuks._engine.job import Block, Findings, Job, Measured, Record
 from gpuks._engine.progress import Progress
 from gpuks._engine.settings import Settings
 from gpuks._inputs.blocks import Matrix, Slab, on_host
@@ -76,10 +76,8 @@ def _measure_whole(
             values, ranked = Slab(start, values.to_host()).block(0, width)
         values, ranked = Slab(start, settings.centring.centred(values, start, ranked)).block(0, width)
     calibrate = partial(find_pvalues, backend=backend, workers=Inline(), report=lambda _: None)
-    given = start, width, ranked, settings.allow_missing, calibrate, backend, uncentred
-    block = BlockWithCells(backend.sort(values), *given, partial(progress.report_block, start, width))
-    block.cells = cells
-    return job.measure(block)
+    given = start, width, ranked, settings.allow_missing, calibrate, backend, cells, uncentred
+    return job.measure(Block(backend.sort(values), *given, partial(progress.report_block, start, width)))
 
 
 def _measure(

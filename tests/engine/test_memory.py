@@ -34,6 +34,4 @@ def test_a_screen_of_several_groups_follows_max_memory(workload, options):
 @pytest.mark.parametrize("n_groups", [20, 200])
 def test_markers_of_many_groups_follow_max_memory(n_groups, reference):
     X, labels = workloads.perturbations(0, n_groups, 100)
-    # The result keeps these in a tuple, where `working_bytes` does not find them.
-    tallies = gpuks.markers(X, labels, reference=reference, method="bound")._effects[:3]
-    assert working_bytes(gpuks.markers, X, labels, reference=reference) - sum(own.nbytes for own in tallies) < BUDGET
+    assert working_bytes(gpuks.markers, X, labels, reference=reference) < BUDGET
