@@ -60,7 +60,7 @@ def _factorize_objects(labels: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def _unique_with_codes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Small whole numbers are counted, which spares a sort of every row."""
-    if values.dtype.kind not in "iu" or not values.size or not 0 <= values.min() <= values.max() < values.size:
+    if values.dtype.kind not in "biu" or not values.size or not 0 <= values.min() <= values.max() < values.size:
         return np.unique(values, return_inverse=True)
     numbers = values.astype(np.intp)
     occurs = np.bincount(numbers) > 0

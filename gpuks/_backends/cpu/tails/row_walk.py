@@ -43,9 +43,8 @@ class Rows(NamedTuple):
 
     @staticmethod
     def of_size(width: int, counts: int, runs: int) -> "Rows":
-        lines = counts + width + 8
-        state, cells, opens, closes = (aligned_empty((length, DOUBLES), np.float64) for length in (8, *[lines] * 3))
-        return Rows(state, cells, opens, closes, np.empty((3, runs + 2), np.int32), np.empty(2 * width + 12))
+        state, cells, opens, closes = aligned_empty((4, counts + width + 8, DOUBLES), np.float64)
+        return Rows(state[:8], cells, opens, closes, np.empty((3, runs + 2), np.int32), np.empty(2 * width + 12))
 
 
 @subroutine
