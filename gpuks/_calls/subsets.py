@@ -12,10 +12,10 @@ from gpuks._engine.contrast_job import Contrasted
 from gpuks._engine.job import Job
 from gpuks._engine.settings import Settings
 from gpuks._engine.study import Study, check_centre, row_column
-from gpuks._engine.subsets import centre_within, read_subsets, rows_of_subsets, study_of_rows
+from gpuks._engine.subsets import centre_within, rows_of_subsets, study_of_rows
 from gpuks._groups import Contrasts
 from gpuks._inputs.labels import label_list
-from gpuks._inputs.sampling import read_sampling
+from gpuks._inputs.sampling import read_row_codes, read_sampling
 
 NAMED = 6
 
@@ -83,7 +83,7 @@ def plan_comparisons(
 
     whole = Study(X, labels, settings)
     asked, n_rows = choose_contrasts(whole, groups, reference), whole.matrix.shape[0]
-    codes, names = read_subsets(row_column(X, by, "by"), n_rows, settings.allow_missing)
+    codes, names = read_row_codes(row_column(X, by, "by"), "by", n_rows, settings.allow_missing)
     design = row_column(X, strata, "strata"), row_column(X, subjects, "subjects")
     sampling = read_sampling(*design, n_rows, settings.allow_missing)
     check_centre(centre, sampling)

@@ -7,10 +7,11 @@ from typing import Any
 from gpuks._calls.match_depth import matched
 from gpuks._cli.files.dataset import Dataset
 from gpuks._engine.settings import Settings
-from gpuks._engine.subsets import read_subsets, rows_of_subsets
+from gpuks._engine.subsets import rows_of_subsets
 from gpuks._inputs.blocks import Matrix
 from gpuks._inputs.counts import NORMALISED_TOTAL, normalised
 from gpuks._inputs.labels import read_labels
+from gpuks._inputs.sampling import read_row_codes
 from gpuks._options import read_seed
 
 
@@ -25,7 +26,7 @@ def prepare_counts(args: Namespace, dataset: Dataset, matrix: Matrix, by: Any) -
         subsets = (
             [groups.rows]
             if by is None
-            else rows_of_subsets(groups, read_subsets(by, n_rows, settings.allow_missing)[0])
+            else rows_of_subsets(groups, read_row_codes(by, "by", n_rows, settings.allow_missing)[0])
         )
         matrix, discarded = matched(matrix, groups, subsets, read_seed(args.random_state), budget)
         within = "" if by is None else " within each subset"

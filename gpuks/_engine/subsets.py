@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,26 +10,7 @@ from gpuks._design import Sampling, recoded
 from gpuks._engine.study import Study
 from gpuks._groups import Groups
 from gpuks._inputs.centring import Centring
-from gpuks._inputs.labels import factorize
 from gpuks._inputs.sampling import unplaced_rows
-
-
-def read_subsets(by: Any, n_rows: int, allow_missing: bool) -> tuple[np.ndarray, np.ndarray]:
-    """A code for each row, which is -1 where its value is missing, and the name of each code."""
-    try:
-        codes, names = factorize(by)
-    except (TypeError, ValueError) as error:
-        raise type(error)(str(error).replace("labels", "by", 1).replace("one label", "one value")) from None
-    if codes.size != n_rows:
-        raise ValueError(f"X has {n_rows:,} rows but by has {codes.size:,} values; pass one for each row")
-    if (missing := np.flatnonzero(codes < 0)).size and not allow_missing:
-        raise ValueError(
-            f"the subset of row {missing[0]} is missing ({missing.size:,} in all); "
-            'pass nan_policy="omit" to drop such rows'
-        )
-    if missing.size == n_rows:
-        raise ValueError("every row's subset is missing")
-    return codes, names
 
 
 def rows_of_subsets(groups: Groups, codes: np.ndarray, sampling: Sampling | None = None) -> Iterator[np.ndarray]:

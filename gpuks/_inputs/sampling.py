@@ -8,12 +8,13 @@ from gpuks._design import Design, Sampling, recoded
 from gpuks._groups import Groups
 from gpuks._inputs.labels import factorize
 
-_ONE_OF = {"strata": "stratum", "subjects": "subject"}
+_ONE_OF = {"by": "subset", "strata": "stratum", "subjects": "subject"}
 # A subject's rows in another group look like strays if they are under this share of its rows.
 STRAY_SHARE = 0.05
 
 
-def _read_column(column: Any, name: str, n_rows: int, allow_missing: bool) -> tuple[np.ndarray, np.ndarray]:
+def read_row_codes(column: Any, name: str, n_rows: int, allow_missing: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A code for each row, which is -1 where its value is missing, and the name of each code."""
     try:
         codes, names = factorize(column)
     except (TypeError, ValueError) as error:
@@ -35,7 +36,7 @@ def read_sampling(strata: Any, subjects: Any, n_rows: int, allow_missing: bool) 
     if strata is None and subjects is None:
         return None
     by_stratum, by_subject = (
-        (None, None) if column is None else _read_column(column, name, n_rows, allow_missing)
+        (None, None) if column is None else read_row_codes(column, name, n_rows, allow_missing)
         for name, column in [("strata", strata), ("subjects", subjects)]
     )
     codes = np.zeros(n_rows, np.int32) if by_stratum[0] is None else by_stratum[0]
