@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from gpuks._calls.effects import EFFECTS
 from tests.cli.example import CSV, GENES, LABELS, SHEET, TABLE, VALUES, assert_right, write
 from tests.cli.workbooks import xls, xlsx
 
@@ -325,7 +326,8 @@ def test_features_without_names_are_shown_by_their_columns(run, command):
     write("data", BODY)
     outcome = run(f"{command} data --label-column 2 --backend numpy -o -")
     table = outcome.table
-    assert table["feature"].dtype == table["column"].dtype == np.int64
+    last = table.drop(columns=list(EFFECTS), errors="ignore").columns[-1]
+    assert (last, table["feature"].dtype) == ("column", np.int64)
     assert set(zip(table["feature"], table["column"], strict=True)) == {(0, 3), (1, 4), (2, 5)}
     assert re.findall(r"column \d", outcome.err.split("\n\n")[-1])[0] == "column 3"
     table = run("screen data --label-column 2 --ignore-column 4 --backend numpy -o -").table

@@ -79,8 +79,8 @@ def test_markers_of_a_rare_kind_of_cell_hold_their_level():
 def test_the_level_holds_where_sizes_follow_the_group_and_vary_widely_too():
     sizes = np.geomspace(10, 200, 10).astype(int)
     donors = np.repeat(np.arange(20), np.r_[sizes, 4 * sizes])
-    X = sparse.random_array((donors.size, 3000), density=0.004, format="csc", random_state=0) > 0
-    assert_level(gpuks.ks_test(X, donors < 10, subjects=donors, n_permutations=499).pvalue, least=0.001)
+    X = sparse.random_array((donors.size, 12_000), density=0.004, format="csc", random_state=0) > 0
+    assert_level(gpuks.ks_test(X, donors < 10, subjects=donors, n_permutations=499).pvalue, least=0.002)
 
 
 def test_one_condition_of_many_subjects_holds_its_level_against_their_other_two():
