@@ -9,7 +9,8 @@ from scipy import sparse
 
 import gpuks
 from gpuks._groups import Groups
-from gpuks._plots.ecdfs import Comparison, draw_ecdfs
+from gpuks._plots.comparison import Comparison
+from gpuks._plots.ecdfs import draw_ecdfs
 from tests import reference
 from tests.data import assert_close_pvalues, assert_same_result, awkward_columns, labels_for
 from tests.tails.cases import open_backend

@@ -1,7 +1,6 @@
 """One page of plots."""
 
 import warnings
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,12 +19,15 @@ from gpuks._engine.study import Study
 from gpuks._inputs.take import dense_columns
 from gpuks._inputs.target import read_target
 from gpuks._plots.axes import short
+from gpuks._plots.comparison import Comparison
 from gpuks._plots.dots import choose_grid, draw_dots
-from gpuks._plots.ecdfs import Comparison, draw_ecdfs
-from gpuks._plots.overview import count_pvalues, draw_gains, draw_pvalues, draw_ranking
+from gpuks._plots.ecdfs import draw_ecdfs
+from gpuks._plots.histogram import count_pvalues, draw_pvalues
+from gpuks._plots.overview import draw_bars, draw_by_rank, draw_gains, ranked
+from gpuks._plots.scatter import draw_scatter
 
 ACROSS = 3
-PANEL_INCHES = 4.6, 3.8
+PANEL_INCHES = 4.6, 4.3
 NAMED_BARS = 20
 BINS = 20
 PLOTTED_FEATURES = 3
@@ -33,8 +35,8 @@ PLOTTED_GROUPS = 8
 # The budget of the pass that picks the plotted columns from thinned or normalised values.
 READING_BYTES = 1 << 26
 
-Draw = Callable[[Any], None]
-# A column, what is compared in it, and the table's statistic if it has that gap.
+Draw = partial[None]
+# A column, what is compared in it, and the table's statistic unless that is of something else.
 Test = tuple[int, Comparison, float | None]
 
 
@@ -51,11 +53,7 @@ def check_can_plot() -> None:
 
 
 def _all_groups(dataset: Dataset, design: dict[str, Any]) -> Comparison:
-    return _comparison(Study(dataset.X, dataset.labels, Settings(nan_policy="omit"), **design))
-
-
-def _comparison(study: Study) -> Comparison:
-    return Comparison(study.groups, study.labels.tolist(), study.sampling, study.settings.centring)
+    return Comparison.of_study(Study(dataset.X, dataset.labels, Settings(nan_policy="omit"), **design))
 
 
 def _ecdfs(dataset: Dataset, tests: list[Test]) -> list[Draw]:
@@ -70,13 +68,14 @@ def _ecdfs(dataset: Dataset, tests: list[Test]) -> list[Draw]:
 
 
 def _histogram(result: ScreenResult | MarkersResult) -> list[Draw]:
-    counts, without_gap = count_pvalues(result, BINS)
-    return [partial(draw_pvalues, counts=counts, without_gap=without_gap)] if counts.any() else []
+    histogram = count_pvalues(result, BINS)
+    return [partial(draw_pvalues, histogram=histogram)] if histogram.counts.any() else []
 
 
 def _overview(result: ScreenResult) -> list[Draw]:
-    tops = [NAMED_BARS, None] if result.ranking.size > 2 * NAMED_BARS else [NAMED_BARS]
-    return [*(partial(draw_ranking, result=result, top=top) for top in tops), *_histogram(result)]
+    order = ranked(result)
+    by_rank = [partial(draw_by_rank, result=result, order=order)] if order.size > NAMED_BARS else []
+    return [partial(draw_bars, result=result, order=order[:NAMED_BARS]), *by_rank, *_histogram(result)]
 
 
 def screen_panels(dataset: Dataset, result: ScreenResult, design: dict[str, Any]) -> Panels:
@@ -89,17 +88,18 @@ def screen_panels(dataset: Dataset, result: ScreenResult, design: dict[str, Any]
 
 
 def continuous_panels(dataset: Dataset, result: ScreenResult) -> Panels:
-    """The same, with the ECDFs and the gap of the finest slicing."""
-    cells, slicings, names = read_target(dataset.labels, dataset.X.shape[0], allow_missing=True)
-    slices = Comparison(cells.merged(slicings[-1]), names.tolist())
-    tests: list[Test] = [(j, slices, None) for j in result._leaders()[1][:PLOTTED_FEATURES]]
-    return Panels([*_ecdfs(dataset, tests), *_overview(result)])
+    """The same, with the ECDFs of the finest slicing, under each of those features against the target."""
+    slices = Comparison.of_target(read_target(dataset.labels, dataset.X.shape[0], allow_missing=True))
+    ecdfs = _ecdfs(dataset, [(j, slices, float(result.statistic[j])) for j in result._leaders()[1][:PLOTTED_FEATURES]])
+    scatters = [partial(draw_scatter, y=dataset.labels, **own.keywords) for own in ecdfs]
+    return Panels([*scatters, *ecdfs, *_overview(result)])
 
 
 def iterative_panels(dataset: Dataset, result: IterativeResult) -> Panels:
     """The gain by step, and the ECDFs of the first features."""
     everyone = _all_groups(dataset, {})
-    tests: list[Test] = [(j, everyone, None) for j in result.selected[: 2 * ACROSS - 1]]
+    first = enumerate(result.selected[: 2 * ACROSS - 1], 1)
+    tests: list[Test] = [(j, everyone._replace(heading=f"step {step}, on its own"), None) for step, j in first]
     return Panels([partial(draw_gains, result=result, top=None), *_ecdfs(dataset, tests)])
 
 
@@ -109,7 +109,8 @@ def markers_panels(dataset: Dataset, result: MarkersResult, alpha: float, compar
     sides = [(own, group) for own in comparisons.subsets for group in own.contrasts.tested.tolist()]
     for line in lines:
         subset, group = sides[line]
-        contrast = _comparison(subset.study).contrast(group, subset.contrasts.reference)._replace(sign=result._sign)
+        contrast = Comparison.of_study(subset.study).contrast(group, subset.contrasts.reference)
+        contrast = contrast._replace(sign=result._sign)
         if result.by is not None:
             contrast = contrast._replace(heading=f"{contrast.heading} in {short(result.by[line])}")
         for j in result._leaders(line, alpha)[: -(-PLOTTED_FEATURES // lines.size)]:
@@ -121,18 +122,20 @@ def markers_panels(dataset: Dataset, result: MarkersResult, alpha: float, compar
 
 
 def write_page(path: Path, panels: Panels) -> None:
+    """The small panels are shared out evenly among the rows, and each row fills the page's width."""
     from matplotlib.figure import Figure
 
-    down = -(-len(panels.small) // ACROSS)
-    width, height = PANEL_INCHES[0] * ACROSS, PANEL_INCHES[1] * down
-    figure = Figure(figsize=(width, panels.wide_height + height), layout="constrained")
-    lower: Any = figure
+    rows = np.array_split(np.array(panels.small, object), -(-len(panels.small) // ACROSS))
+    width, heights = PANEL_INCHES[0] * len(rows[0]), [PANEL_INCHES[1]] * len(rows)
     if panels.wide is not None:
-        parts = figure.add_gridspec(2, height_ratios=[panels.wide_height, height])
-        panels.wide(figure.add_subfigure(parts[0]).add_subplot())
-        lower = figure.add_subfigure(parts[1])
-    for place, draw in enumerate(panels.small, 1):
-        draw(lower.add_subplot(down, ACROSS, place))
+        rows, heights = [np.array([panels.wide], object), *rows], [panels.wide_height, *heights]
+        width = PANEL_INCHES[0] * ACROSS
+    figure = Figure(figsize=(width, sum(heights)), layout="constrained")
+    places = figure.add_gridspec(len(rows), height_ratios=heights)
+    for number, row in enumerate(rows):
+        axes = figure.add_subfigure(places[number]).subplots(1, len(row), squeeze=False)[0]
+        for draw, ax in zip(row, axes, strict=True):
+            draw(ax)
     with warnings.catch_warnings():
         warnings.filterwarnings("once", "Glyph .* missing")
         figure.savefig(path, dpi=110)

@@ -1,128 +1,120 @@
 """One column's ECDFs, with the gap of the comparison that a result reports."""
 
-from typing import Any, NamedTuple
+import textwrap
+from typing import Any
 
 import numpy as np
 
-from gpuks._design import Design, Sampling
-from gpuks._engine.design_jobs import DesignJob
-from gpuks._engine.group_job import Differences, GroupJob
-from gpuks._engine.job import Job
 from gpuks._engine.scan import scan
 from gpuks._engine.settings import Settings
-from gpuks._groups import Contrasts, Groups
-from gpuks._inputs.centring import Centring
 from gpuks._inputs.matrix import read_matrix
-from gpuks._limits import MAX_DESIGN_GROUPS
-from gpuks._plots.axes import PLAIN, add_legend, short
+from gpuks._plots.axes import PLAIN, add_legend_below, key, ordered_colours, short
+from gpuks._plots.comparison import Comparison
+from gpuks._plots.curves import Curve, adjusted_curve, is_unbalanced
+from gpuks._plots.scales import fit_axis
 
 # With more groups, only the two that attain the statistic get a colour and a legend entry.
 COLOURED_GROUPS = 8
 # A group with more subjects shows so many of them.
 DRAWN_SUBJECTS = 100
-# A longer title is broken in two.
+# A longer title is broken after the feature's name, and again if need be.
 TITLE_WIDTH = 42
+_OTHER_GROUP: dict[str, Any] = {"color": "0.8", "linewidth": 0.7, "zorder": 1}
+_SUBJECT: dict[str, Any] = {"linewidth": 0.6, "alpha": 0.45, "zorder": 1.5}
+_UNADJUSTED: dict[str, Any] = {"linewidth": 1, "linestyle": "--", "zorder": 1.5}
+_GAP: dict[str, Any] = {"color": "k", "linestyle": ":", "marker": "o", "markersize": 4, "zorder": 4, "clip_on": False}
 
 
-class Comparison(NamedTuple):
-    """The sides whose ECDFs are drawn."""
-
-    groups: Groups
-    labels: list[Any]
-    sampling: Sampling | None = None
-    centring: Centring | None = None
-    # For a contrast, the words that say which.
-    heading: str | None = None
-    sign: int = 0  # as in `Contrasts`
-
-    def contrast(self, group: int, reference: int | None = None) -> "Comparison":
-        sides = Contrasts(self.groups, np.array([group]), reference).as_two_groups(group)
-        own, other = self.labels[group], "the rest" if reference is None else self.labels[reference]
-        return self._replace(groups=sides, labels=[own, other], heading=f"{short(own)} against {short(other)}")
-
-    def as_tested(self, values: np.ndarray) -> np.ndarray:
-        """A column, centred if the test centres it."""
-        return values if self.centring is None else self.centring.centred(values[:, None], 0, {})[:, 0]
-
-    def where_present(self, values: np.ndarray) -> tuple[np.ndarray, "Comparison"]:
-        """Without the missing cells' rows, which a picture may leave out even where a test could not."""
-        groups = self.groups.without(np.flatnonzero(values != values))
-        return np.where(values == values, values, 0), self._replace(groups=groups)
-
-    def job(self) -> Job[Differences]:
-        if self.sampling is None or self.groups.count > MAX_DESIGN_GROUPS:
-            return GroupJob(self.groups)
-        return DesignJob(self.groups, self.sampling, Design.of(self.groups, self.sampling), None)
-
-
-def _ecdf(values: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct values, and the heights from before the first to after the last."""
-    distinct, places = np.unique(values, return_inverse=True)
-    through = np.bincount(places, weights).cumsum()
-    return distinct, np.r_[0, through / through[-1], 1]
-
-
-def _one_sided_location(curves: list[tuple[np.ndarray, np.ndarray]], sign: int) -> float:
-    """Where the first curve lies farthest below the second, or for a negative sign, above it."""
-    places = np.union1d(curves[0][0], curves[1][0])
-    own, other = (shares[np.searchsorted(distinct, places, "right")] for distinct, shares in curves)
-    return float(places[np.argmax(sign * (other - own))])
-
-
-def _title(name: Any, comparison: Comparison, statistic: float) -> str:
+def title(name: Any, comparison: Comparison, statistic: float) -> str:
     if np.isnan(statistic):
         return short(name)
+    size = f"{'statistic' if comparison.n_slicings else 'gap'} {statistic:.3g}"
     if comparison.heading is None:
-        return f"{short(name)}: gap {statistic:.3g}"
-    lines = f"{short(name)},", f"{comparison.heading}: gap {statistic:.3g}"
-    return (" " if sum(map(len, lines)) < TITLE_WIDTH else "\n").join(lines)
+        return f"{short(name)}: {size}"
+    lines = f"{short(name)},", f"{comparison.heading}: {size}"
+    if sum(map(len, lines)) < TITLE_WIDTH:
+        return " ".join(lines)
+    return "\n".join([lines[0], *textwrap.wrap(lines[1], TITLE_WIDTH + 4, break_on_hyphens=False)])
+
+
+def _colours(comparison: Comparison, pair: list[int]) -> dict[int, Any]:
+    """Of the groups that get one."""
+    count = comparison.groups.count
+    if comparison.n_slicings:
+        return dict(enumerate(ordered_colours(count)))
+    return {code: f"C{place}" for place, code in enumerate(range(count) if count <= COLOURED_GROUPS else pair)}
+
+
+def _one_sided_location(own: Curve, other: Curve, sign: int) -> float:
+    """Where the first curve lies farthest below the second, or for a negative sign, above it."""
+    places = np.union1d(own.values, other.values)
+    return float(places[np.argmax(sign * (other.at(places) - own.at(places)))])
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' if count > 1 else ''}"
+
+
+def _draw_curve(ax: Any, curve: Curve, ends: np.ndarray, **style: Any) -> Any:
+    x = np.r_[ends[0], np.clip(curve.values, *ends), ends[1]]
+    return ax.step(x, np.r_[curve.heights, 1], where="post", **style)[0]
+
+
+def _draw_groups(
+    ax: Any, values: np.ndarray, comparison: Comparison, pair: list[int]
+) -> tuple[list[Curve], list[tuple[Any, str]]]:
+    """Returns the curves of the pair, and the legend's entries."""
+    groups, subjects = comparison.groups, None if comparison.sampling is None else comparison.sampling.subjects
+    design, colours = comparison.design(), _colours(comparison, pair)
+    adjusting = design if design is not None and is_unbalanced(design) else None
+    ends = fit_axis(ax, "x", values[groups.rows], comparison.value_label())
+    ax.set_ylabel("share at or below" if adjusting is None else "share at or below, adjusted")
+    curves, entries, has_thin_lines = [], [], False
+    for code in np.flatnonzero(groups.sizes).tolist():
+        own, weights, size = values[groups.codes == code], None, _counted(groups.sizes[code], "row")
+        if subjects is not None:
+            _, units, counts = np.unique(subjects[groups.codes == code], return_inverse=True, return_counts=True)
+            weights, size = 1 / counts[units], _counted(counts.size, "subject")
+            # The ECDF of a single row is one step, which says nothing that the group's does not.
+            for unit in range(min(counts.size, DRAWN_SUBJECTS) if code in colours and counts.max() > 1 else 0):
+                _draw_curve(ax, Curve.of(own[units == unit]), ends, color=colours[code], **_SUBJECT)
+                has_thin_lines = True
+        curve = Curve.of(own, weights)
+        if adjusting is not None:
+            if code in pair:
+                _draw_curve(ax, curve, ends, color=colours[code], **_UNADJUSTED)
+            curve = adjusted_curve(values, adjusting, code)
+        if code in pair:
+            curves.append(curve)
+        if code in colours:
+            line = _draw_curve(ax, curve, ends, color=colours[code], linewidth=2 if code in pair else 1.1)
+            entries.append((line, f"{short(comparison.labels[code])} ({size})"))
+        else:
+            _draw_curve(ax, curve, ends, **_OTHER_GROUP)
+    if n_others := np.count_nonzero(groups.sizes) - len(entries):
+        entries.append((key(**_OTHER_GROUP), f"{n_others:,} other groups"))
+    if has_thin_lines:
+        entries.append((key(color="k", **_SUBJECT), "a single subject"))
+    if adjusting is not None and pair:
+        entries.append((key(color="k", **_UNADJUSTED), "before adjusting"))
+    return curves, entries
 
 
 def draw_ecdfs(ax: Any, values: np.ndarray, name: Any, comparison: Comparison, statistic: float | None = None) -> None:
     """`values` are floats. A result's own `statistic` goes in the title, since floats may merge large integers."""
     values, comparison = comparison.where_present(values)
-    groups, subjects = comparison.groups, None if comparison.sampling is None else comparison.sampling.subjects
     gap = scan(read_matrix(values), comparison.job(), Settings("omit", progress=False)).record
-    finite = values[np.isfinite(values) & (groups.codes < groups.count)]
-    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
-    margin = 0.04 * (high - low) or 0.5
-    # Infinite values sit just outside the axes.
-    low, high, few = low - margin, high + margin, groups.count <= COLOURED_GROUPS
     pair = [] if np.isnan(gap.statistic[0]) else gap.pair[0].tolist()
-    location, curves, handles, names, others = float(gap.location[0]), [], [], [], []
-
-    def draw(distinct: np.ndarray, shares: np.ndarray, **style: Any) -> Any:
-        x = np.r_[low - margin, np.clip(distinct, low - margin, high + margin), high + margin]
-        return ax.step(x, shares, where="post", **style)[0]
-
-    for code, label in enumerate(comparison.labels):
-        if (own := values[groups.codes == code]).size == 0:
-            continue
-        style = {"color": "0.8", "linewidth": 0.7, "zorder": 1}
-        if few or code in pair:
-            style = {"color": f"C{code if few else pair.index(code)}", "linewidth": 2 if code in pair else 1.1}
-        weights, size = None, f"{own.size:,}"
-        if subjects is not None:
-            _, units, counts = np.unique(subjects[groups.codes == code], return_inverse=True, return_counts=True)
-            weights, size = 1 / counts[units], f"{counts.size:,} subject{'s' if counts.size > 1 else ''}"
-            for unit in range(min(counts.size, DRAWN_SUBJECTS) if few or code in pair else 0):
-                draw(*_ecdf(own[units == unit]), color=style["color"], linewidth=0.6, alpha=0.45, zorder=1.5)
-        distinct, shares = _ecdf(own, weights)
-        line = draw(distinct, shares, **style)
-        if few or code in pair:
-            handles.append(line)
-            names.append(f"{short(label)} ({size})")
-        else:
-            others.append(line)
-        if code in pair:
-            curves.append((distinct, shares))
-    if others:
-        handles.append(others[0])
-        names.append(f"{len(others):,} other groups")
+    curves, entries = _draw_groups(ax, values, comparison, pair)
+    # Adjusted curves may leave the range from 0 to 1.
+    ax.set_ylim(min(ax.dataLim.y0, 0) - 0.03, max(ax.dataLim.y1, 1) + 0.03)
     if pair:
-        location = _one_sided_location(curves, comparison.sign) if comparison.sign else location
-        heights = [shares[np.searchsorted(distinct, location, "right")] for distinct, shares in curves]
-        ax.plot([np.clip(location, low, high)] * 2, heights, "k:", marker="o", markersize=4, zorder=4, clip_on=False)
-    ax.set_title(_title(name, comparison, gap.statistic[0] if statistic is None else statistic), **PLAIN)
-    ax.set(xlim=(low, high), ylim=(-0.03, 1.03), xlabel="value", ylabel="share at or below")
-    add_legend(ax, handles, names, loc="lower right")
+        location = _one_sided_location(curves[0], curves[1], comparison.sign) if comparison.sign else gap.location[0]
+        x = np.clip(float(location), *ax.get_xlim())
+        entries.append((ax.plot([x, x], [curve.at(location) for curve in curves], **_GAP)[0], "largest gap"))
+    heading = title(name, comparison, gap.statistic[0] if statistic is None else statistic)
+    if pair and comparison.n_slicings > 1:
+        heading += f"\nthe sum of {comparison.n_slicings} gaps; this one is {gap.statistic[0]:.3g}"
+    ax.set_title(heading, **PLAIN)
+    if entries:
+        add_legend_below(ax, entries)

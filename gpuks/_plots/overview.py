@@ -1,4 +1,4 @@
-"""All of a result's features at once: their ranking or their gains, and the histogram of their p-values."""
+"""All of a result's features at once: their ranking, or the gains of a search."""
 
 from typing import Any
 
@@ -6,11 +6,44 @@ import numpy as np
 
 from gpuks._calls.ks_test import KSResult
 from gpuks._calls.screen_iterative import IterativeResult
-from gpuks._plots.axes import PLAIN, add_legend, short
+from gpuks._plots.axes import DASHED, DROPPED, KEPT, PLAIN, add_legend_below, key, short
 
 NAMED_FEATURES = 40
-KEPT, DROPPED = "tab:blue", "silver"
-_DASHED: dict[str, Any] = {"color": "k", "linestyle": "--", "linewidth": 1}
+
+
+def _score(result: KSResult) -> tuple[np.ndarray, str]:
+    """What the features are ranked by, and its name."""
+    return (0 - result.log10_pvalue, "-log10 p-value") if result._compare == "rest" else (result.statistic, "statistic")
+
+
+def ranked(result: KSResult) -> np.ndarray:
+    """The tested features, in ranking order."""
+    return result._ranking()[: np.count_nonzero(_score(result)[0] >= 0)]
+
+
+def _is_kept(result: KSResult, order: np.ndarray) -> np.ndarray:
+    """A test keeps nothing and drops nothing, so all of its features are coloured."""
+    return np.isin(order, getattr(result, "selected", order))
+
+
+def _explain(ax: Any, result: KSResult, order: np.ndarray, draw_line: Any) -> None:
+    """The title and, for a screen, the cut-off and the legend."""
+    total, is_whole = result.statistic.size, order.size == ranked(result).size
+    title = f"{total:,} features" if is_whole else f"The top {order.size:,} of {total:,} features"
+    if not hasattr(result, "selected"):
+        ax.set_title(title)
+        return
+    ax.set_title(f"{result.selected.size:,} of {title} kept" if is_whole else title)
+    kinds = [(True, KEPT, "kept"), (False, DROPPED, "not kept")]
+    drawn = _is_kept(result, order)
+    entries = [(key(color=colour, linestyle="", marker="s"), name) for kept, colour, name in kinds if kept in drawn]
+    if (threshold := getattr(result, "threshold", None)) is not None:
+        entries.append((draw_line(threshold, **DASHED), f"cut-off {threshold:.3g}"))
+    elif result.selected.size:
+        lowest = _score(result)[0][result.selected].min()
+        entries.append((draw_line(lowest, **DASHED), f"lowest kept {lowest:.3g}"))
+    if entries:
+        add_legend_below(ax, entries)
 
 
 def _name_contrasts(ax: Any, bars: Any, result: KSResult, order: np.ndarray) -> None:
@@ -24,33 +57,27 @@ def _name_contrasts(ax: Any, bars: Any, result: KSResult, order: np.ndarray) -> 
     ax.margins(x=0.6)
 
 
-def draw_ranking(ax: Any, result: KSResult, top: int | None) -> None:
-    by_pvalue = result._compare == "rest"
-    score, measure = (0 - result.log10_pvalue, "-log10 p-value") if by_pvalue else (result.statistic, "statistic")
-    order = result._ranking()[: np.count_nonzero(score >= 0)][:top]
-    selected = getattr(result, "selected", np.empty(0, int))
-    cutoff = getattr(result, "threshold", None)
-    if cutoff is None and selected.size:
-        cutoff = score[selected].min()
-    colours, places = np.where(np.isin(order, selected), KEPT, DROPPED), np.arange(1, order.size + 1)
-    if order.size <= NAMED_FEATURES:
-        bars = ax.barh(places, score[order], color=colours)
-        ax.set_yticks(places, [short(name) for name in result.feature_names[order]], fontsize="small", **PLAIN)
-        ax.set(xlabel=measure, ylim=(order.size + 0.7, 0.3))
-        if by_pvalue:
-            _name_contrasts(ax, bars, result, order)
-        mark = ax.axvline
-    else:
-        ax.scatter(places, score[order], s=6, c=colours, linewidths=0, rasterized=True)
-        ax.set(xscale="log", xlabel="rank", ylabel=measure, ylim=(0, None))
-        mark = ax.axhline
-    if cutoff is not None:
-        corner = "lower right" if order.size <= NAMED_FEATURES else "upper right"
-        add_legend(ax, [mark(cutoff, **_DASHED)], [f"cut-off {cutoff:.3g}"], loc=corner)
-    total = score.size
-    ax.set_title(
-        f"{selected.size:,} of {total:,} features kept" if hasattr(result, "selected") else f"{total:,} features"
-    )
+def draw_bars(ax: Any, result: KSResult, order: np.ndarray) -> None:
+    """A named bar for each of the first features of the ranking."""
+    (score, measure), places = _score(result), np.arange(1, order.size + 1)
+    bars = ax.barh(places, score[order], color=np.where(_is_kept(result, order), KEPT, DROPPED))
+    ax.set_yticks(places, [short(name) for name in result.feature_names[order]], fontsize="small", **PLAIN)
+    ax.set(xlabel=measure, ylim=(order.size + 0.7, 0.3))
+    if result._compare == "rest":
+        _name_contrasts(ax, bars, result, order)
+    _explain(ax, result, order, ax.axvline)
+
+
+def draw_by_rank(ax: Any, result: KSResult, order: np.ndarray) -> None:
+    """A dot for each of the first features of the ranking."""
+    (score, measure), ranks, kept = _score(result), np.arange(1, order.size + 1), _is_kept(result, order)
+    # With ties, a kept feature may rank among dropped ones, which must not hide it.
+    for own, colour in ((~kept, DROPPED), (kept, KEPT)):
+        ax.scatter(ranks[own], score[order[own]], s=10, color=colour, linewidths=0, rasterized=True)
+    ax.set(xscale="log", xlabel="rank (log scale)", ylabel=measure)
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    _explain(ax, result, order, ax.axhline)
+    ax.set_ylim(0, 1.05 * ax.dataLim.y1 or 1)
 
 
 def draw_gains(ax: Any, result: IterativeResult, top: int | None) -> None:
@@ -61,23 +88,7 @@ def draw_gains(ax: Any, result: IterativeResult, top: int | None) -> None:
         ax.set_yticks(
             steps, [short(name) for name in result.feature_names[result.selected[:top]]], fontsize="small", **PLAIN
         )
+    else:
+        ax.set_ylabel("step")
     title = f"{result.selected.size:,} of {result.feature_names.size:,} features, by step"
     ax.set(xlabel="gain: fall in log loss", ylim=(gains.size + 0.7, 0.3), title=title)
-
-
-def count_pvalues(result: Any, bins: int) -> tuple[np.ndarray, int]:
-    """The tests in each bin, and the number left out for having no gap. Markers are counted a group at a time."""
-    counts, without_gap = np.zeros(bins, np.int64), 0
-    for pvalue, statistic in zip(np.atleast_2d(result.pvalue), np.atleast_2d(result.statistic), strict=True):
-        tested = pvalue >= 0
-        counts += np.histogram(pvalue[tested & (statistic > 0)], bins, (0, 1))[0]
-        without_gap += int(np.count_nonzero(tested & (statistic == 0)))
-    return counts, without_gap
-
-
-def draw_pvalues(ax: Any, counts: np.ndarray, without_gap: int) -> None:
-    edges = np.linspace(0, 1, counts.size + 1)
-    ax.hist(edges[:-1], edges, weights=counts, color=KEPT, edgecolor="white")
-    add_legend(ax, [ax.axhline(counts.mean(), **_DASHED)], ["uniform"])
-    title = f"P-values\n{without_gap:,} with no gap left out" if without_gap else "P-values"
-    ax.set(xlim=(0, 1), xlabel="p-value", ylabel="tests", title=title)
