@@ -5,8 +5,9 @@ import os
 import warnings
 
 from bench import cells, designs, groups, levels, looseness, memory, precision, speed, startup, targets, two_samples
-from bench.report import LONG_CALL, describe_machine, replace_section
+from bench.report import LONG_CALL, describe_machine, replace_section, replace_tables
 
+# Each function returns the tables of its section, whose text is written on the page, or else the whole section.
 SECTIONS = {
     "peers": ("Against peers", speed.against_peers),
     "two-samples": ("Two samples", two_samples.against_scipy),
@@ -47,10 +48,11 @@ def main():
     warnings.filterwarnings("ignore", ".*(small beside groups|do not fit in an h5ad file)")
     for name in args.sections or SECTIONS:
         heading, measure = SECTIONS[name]
-        body = measure(args.repeats)
-        print(f"## {heading}\n\n{body}\n", flush=True)
+        measured = measure(args.repeats)
+        is_whole = isinstance(measured, str)
+        print(f"## {heading}", *([measured] if is_whole else measured), "", sep="\n\n", flush=True)
         if args.write:
-            replace_section("benchmarks.md", heading, body, "Machine" if name in UNTIMED else "Awkward inputs")
+            (replace_section if is_whole else replace_tables)("benchmarks.md", heading, measured)
     if args.write and set(args.sections or SECTIONS) - UNTIMED:
         machine = describe_machine("numpy", "numba", "scipy", "scikit-learn", "scanpy", "illico")
         times = (

@@ -15,7 +15,6 @@ from gpuks._cli.commands import _markers_table
 from gpuks._cli.tables import write_frames
 
 GROUPS, TESTED_GENES, COPIES = 2000, 100, 200
-METHOD = "The results of 100 genes are repeated 200 times, so real Parquet is larger, and may take longer."
 
 
 def _wide_result():
@@ -49,4 +48,4 @@ def long_tables(repeats):
             memory, size = (max(sizes) - sizes[0]) / 2**20, path.stat().st_size / 2**30
             rows.append([f"`-o {name}`", *map(seconds, times), f"{memory:.0f} MiB", f"{size:.1f} GiB"])
     header = [f"{n_rows:,} rows of markers", "Time", "CPU time", "Memory beside the result", "File"]
-    return f"{table(header, rows)}\n\n{METHOD}"
+    return [table(header, rows)]

@@ -6,7 +6,7 @@ from scipy import sparse, stats
 import gpuks
 from bench import peers, workloads
 from bench.groups import MIB, annotated, few_columns, working_bytes
-from bench.report import describe_workloads, median_time, ratio, seconds, table
+from bench.report import median_time, seconds, speed_up, table
 
 LEVEL = 0.05
 BUDGET = 64 * MIB
@@ -40,11 +40,8 @@ def _timings(X, labels, donors, repeats):
     theirs = median_time(repeats, peers.illico_wilcoxon, annotated(X, labels))[0]
     _check(result, X, labels, subjects=donors)
     memory = working_bytes(gpuks.screen, X, labels, max_memory=BUDGET, **options)
-    return (
-        f"For the change of mean, `screen` with `subjects` takes {seconds(own)}, which is **{ratio(own / theirs)}** "
-        f"the {seconds(theirs)} of illico's test of the cells. With `max_memory` at {BUDGET // MIB} MiB its "
-        f"allocations peak at {memory / MIB:.0f} MiB."
-    )
+    row = ["`cohort`", seconds(own), seconds(theirs), speed_up(own, theirs), f"{memory / MIB:.0f} MiB"]
+    return table(["Workload", "gpuks", "illico", "Speed-up", "Working memory"], [row])
 
 
 def donors(repeats):
@@ -58,14 +55,7 @@ def donors(repeats):
     timings = _timings(*studies[0], repeats)
     columns = [[_found(test(*study)) for test in tests.values()] for study in studies]
     found = table(["Test", "A doubled mean", "A wider spread at the same mean"], zip(tests, *columns, strict=True))
-    return (
-        f"Genes kept by Benjamini-Hochberg at {LEVEL} on `cohort`, where 100 of 2,000 change.\n\n{found}\n\n"
-        "Wilcoxon's test is scanpy's. Pseudobulk is Welch's t-test on the logarithms of the donors' mean normalised "
-        "counts. For the change of spread, the 100 genes are well expressed, and lie 80% above or below the mean in "
-        "each cell of a case. Normalising by a cell's total carries a little of either change to the other genes, "
-        "which count as false.\n\n"
-        f"{timings}\n\n{describe_workloads([workloads.cohort])}"
-    )
+    return [found, timings]
 
 
 def _perturbations_in_batches(repeats):
@@ -77,27 +67,18 @@ def _perturbations_in_batches(repeats):
     theirs = median_time(repeats, peers.illico_wilcoxon, annotated(X, labels), "0")[0]
     oracle = gpuks.markers(X[:, ::70], labels, groups=[1], n_permutations=31, **options | {"backend": "numpy"})
     np.testing.assert_array_equal(result.statistic[0, ::70], oracle.statistic[0])
-    return (
-        f"`markers` on `lanes`, against the control and within its batches, takes {seconds(own)}. That is "
-        f"**{ratio(own / theirs)}** the {seconds(theirs)} of illico, which ignores the batches."
-    )
+    row = ["`lanes`", seconds(own), seconds(theirs), speed_up(own, theirs)]
+    return table(["Workload", "gpuks", "illico", "Speed-up"], [row])
 
 
 def strata(repeats):
     rows, chosen = [], [workloads.paper, workloads.clusters, workloads.cells, workloads.cells, workloads.proteins]
     for workload, call in zip(chosen, [gpuks.screen] * 3 + [gpuks.markers, gpuks.screen], strict=True):
         (X, labels), options = workload(0), {"backend": "cpu", "nan_policy": "omit"}
-        batches, times = np.random.default_rng(8).integers(8, size=labels.size), []
-        for design in ({}, {"strata": batches}):
-            call(few_columns(X), labels, **design, **options)
-            time, result = median_time(repeats, call, X, labels, **design, **options)
-            times.append(time)
+        batches = np.random.default_rng(8).integers(8, size=labels.size)
+        call(few_columns(X), labels, strata=batches, **options)
+        time, result = median_time(repeats, call, X, labels, strata=batches, **options)
         if call is gpuks.screen:
             _check(result, X, labels, strata=batches, nan_policy="omit")
-        rows.append([f"`{workload.__name__}`", f"`{call.__name__}`", *map(seconds, times), ratio(times[1] / times[0])])
-    return (
-        f"{table(['Workload', 'Call', 'Plain', 'In eight strata', 'Ratio'], rows)}\n\nUnder strata, every column is "
-        "scanned for each permutation, where the plain test has exact p-values or shares its paths. A column with "
-        "missing cells also draws its own, and one with a small p-value is [sampled again](pvalues.md#the-far-tail)."
-        f"\n\n{_perturbations_in_batches(repeats)}\n\n{describe_workloads([workloads.lanes])}"
-    )
+        rows.append([f"`{workload.__name__}`", f"`{call.__name__}`", seconds(time)])
+    return [table(["Workload", "Call", "In eight strata"], rows), _perturbations_in_batches(repeats)]

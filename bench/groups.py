@@ -1,19 +1,16 @@
 """Several groups and many. These workloads are large, so each is made once and its repeats share it."""
 
 import tracemalloc
-from functools import cache
 
 import numpy as np
 
 import gpuks
 from bench import checks, peers, workloads
-from bench.report import describe_workloads, median_time, ratio, seconds, table, timed
-from gpuks._threads import count_threads
+from bench.report import median_time, seconds, speed_up, table, timed
 
 MIB = 1 << 20
 BUDGET = 64 * MIB
 GROUP_COUNTS, SCALED_COLUMNS = (200, 2000), 100
-HEADER = ["Workload", "gpuks", "Peer", "Peer's time", "Ratio"]
 
 
 def annotated(X, labels):
@@ -30,44 +27,21 @@ def few_columns(X):
     return X[:, :: max(X.shape[1] // 20, 9)].copy()
 
 
-@cache
-def _made(workload):
-    return workload(0)
-
-
-@cache
-def _illico(workload, reference, repeats):
-    X, labels = _made(workload)
-    name = None if reference is None else str(reference)
-    peers.illico_wilcoxon(annotated(few_columns(X), labels), name)
-    return median_time(repeats, peers.illico_wilcoxon, annotated(X, labels), name)[0]
-
-
-def _row(workload, own, peer, theirs):
-    return [f"`{workload.__name__}`", seconds(own), peer, seconds(theirs), f"**{ratio(theirs / own)}**"]
-
-
-def _illico_is():
-    return f"illico's asymptotic Wilcoxon test, on {count_threads(None)} threads like gpuks,"
+def _screen_seconds(X, labels, repeats, **options):
+    gpuks.screen(few_columns(X), labels, backend="cpu", n_permutations=999, **options)
+    time, result = median_time(repeats, gpuks.screen, X, labels, backend="cpu", **options)
+    checks.check_test(result, X, labels, **options)
+    return time
 
 
 def several_groups(repeats):
-    rows, chosen = [], [workloads.cells, workloads.atlas, workloads.bulk, workloads.proteins, workloads.cytometry]
-    for workload in chosen:
-        (X, labels), options = _made(workload), {"nan_policy": "omit"} if workload is workloads.proteins else {}
-        gpuks.screen(few_columns(X), labels, backend="cpu", n_permutations=999, **options)
-        own, result = median_time(repeats, gpuks.screen, X, labels, backend="cpu", **options)
-        checks.check_test(result, X, labels, **options)
-        if isinstance(X, np.ndarray):
-            peer = "Kruskal-Wallis", median_time(repeats, peers.kruskal, X, labels, **options)[0]
-        else:
-            peer = "illico", _illico(workload, None, repeats)
-        rows.append(_row(workload, own, *peer))
-    terms = (
-        f"`screen` with default options. {_illico_is()} takes each group against the rest, and Kruskal-Wallis is "
-        "`scipy.stats.kruskal(axis=0)`. A ratio above one means that gpuks is the faster."
-    )
-    return f"{table(HEADER, rows)}\n\n{terms}\n\n{describe_workloads(chosen)}"
+    rows = []
+    for workload in (workloads.bulk, workloads.proteins, workloads.cytometry):
+        (X, labels), options = workload(0), {"nan_policy": "omit"} if workload is workloads.proteins else {}
+        own = _screen_seconds(X, labels, repeats, **options)
+        theirs = median_time(repeats, peers.kruskal, X, labels, **options)[0]
+        rows.append([f"`{workload.__name__}`", seconds(own), seconds(theirs), speed_up(own, theirs)])
+    return [table(["Workload", "gpuks", "Kruskal-Wallis", "Speed-up"], rows)]
 
 
 def maxt_by_groups(repeats):
@@ -79,11 +53,10 @@ def maxt_by_groups(repeats):
         checks.check_maxt(result, X, own, n_permutations)
         times.append(time)
     rows = [
-        [name, seconds(time), f"{1e12 * time / (X.size * n_permutations):,.0f} ps", ratio(time / times[0])]
+        [name, seconds(time), f"{1e12 * time / (X.size * n_permutations):,.0f} ps"]
         for name, time in zip(["Merged into two", "Eight"], times, strict=True)
     ]
-    header = ["Groups of `clusters`", "Time", "For each permuted cell", "Of two groups' time"]
-    return f"{table(header, rows)}\n\nThe whole `screen` call, with {n_permutations:,} permutations."
+    return [table(["Groups", "Time", "For each value and permutation"], rows)]
 
 
 def _stored_line(adata):
@@ -95,27 +68,33 @@ def _stored_line(adata):
     return line_of
 
 
+def _marker_rows(workload, repeats):
+    """A time that an earlier row has is left out."""
+    (X, labels), reference = workload(0), 0 if workload is workloads.perturbations else None
+    adata, few, control = annotated(X, labels), annotated(few_columns(X), labels), None if reference is None else "0"
+    options = {"reference": control or "rest", "backend": "cpu"}
+    gpuks.rank_genes_groups(few, "group", **options)
+    own = median_time(repeats, gpuks.rank_genes_groups, adata, "group", **options)[0]
+    checks.check_markers(_stored_line(adata), X, labels, reference)
+    peers.illico_wilcoxon(few, control)
+    illico = median_time(repeats, peers.illico_wilcoxon, adata, control)[0]
+    name = f"`{workload.__name__}`"
+    yield [name, "`rank_genes_groups`", seconds(own), "illico", seconds(illico), speed_up(own, illico)]
+    if workload is workloads.cells:
+        peers.scanpy_wilcoxon(few)
+        scanpy = timed(peers.scanpy_wilcoxon, adata)[0]
+        yield ["", "", "", "scanpy's Wilcoxon", seconds(scanpy), speed_up(own, scanpy)]
+    if workload in (workloads.cells, workloads.atlas):
+        own = _screen_seconds(X, labels, repeats)
+        yield ["", "`screen`", seconds(own), "illico", "", speed_up(own, illico)]
+    if workload is workloads.tissue:
+        own = median_time(repeats, gpuks.screen, X, labels, compare="rest", backend="cpu")[0]
+        yield ["", '`screen(compare="rest")`', seconds(own), "illico", "", speed_up(own, illico)]
+
+
 def markers(repeats):
-    rows, chosen = [], workloads.MARKERS
-    for workload in chosen:
-        (X, labels), reference = _made(workload), 0 if workload is workloads.perturbations else None
-        adata, few = annotated(X, labels), annotated(few_columns(X), labels)
-        options = {"reference": "rest" if reference is None else str(reference), "backend": "cpu"}
-        gpuks.rank_genes_groups(few, "group", **options)
-        own = median_time(repeats, gpuks.rank_genes_groups, adata, "group", **options)[0]
-        checks.check_markers(_stored_line(adata), X, labels, reference)
-        rows.append(_row(workload, own, "illico", theirs := _illico(workload, reference, repeats)))
-        if workload is workloads.tissue:
-            own = median_time(repeats, gpuks.screen, X, labels, compare="rest", backend="cpu")[0]
-            rows.append(['`tissue`, by `screen(compare="rest")`', *_row(workload, own, "illico", theirs)[1:]])
-        if workload is workloads.cells:
-            peers.scanpy_wilcoxon(few)
-            rows.append(_row(workload, own, "scanpy's Wilcoxon", timed(peers.scanpy_wilcoxon, adata)[0]))
-    terms = (
-        f"`rank_genes_groups`, each group against the rest or, in `perturbations`, the control. {_illico_is()} makes "
-        "the same comparisons. A ratio above one means that gpuks is the faster."
-    )
-    return f"{table(HEADER, rows)}\n\n{terms}\n\n{describe_workloads(chosen)}"
+    rows = [row for workload in workloads.MARKERS for row in _marker_rows(workload, repeats)]
+    return [table(["Workload", "Call", "gpuks", "Peer", "Peer's time", "Speed-up"], rows)]
 
 
 def working_bytes(call, X, labels, **options):
@@ -131,7 +110,7 @@ def working_bytes(call, X, labels, **options):
 
 
 def ten_times_the_groups(repeats):
-    rows, times = [], []
+    rows = []
     for n_groups in GROUP_COUNTS:
         X, labels = workloads.perturbations(0, n_groups, SCALED_COLUMNS, spread=0)
         options = {"reference": 0, "backend": "cpu"}
@@ -142,11 +121,6 @@ def ten_times_the_groups(repeats):
             return result.sign[group - 1] * result.statistic[group - 1], result.pvalue[group - 1]
 
         checks.check_markers(line_of, X, labels, 0)
-        times.append(time)
         memory = f"{working_bytes(gpuks.markers, X, labels, max_memory=BUDGET, **options) / MIB:.0f} MiB"
-        rows.append([f"{n_groups:,}", f"{labels.size:,}", seconds(time), ratio(time / times[0]), memory])
-    return (
-        f"{table(['Groups', 'Rows', 'Time', 'Growth', 'Working memory'], rows)}\n\n`markers` against the control on "
-        f"{SCALED_COLUMNS} columns like those of `perturbations`, with 130 cells in every other group. Working memory "
-        f"is the peak of the allocations less the result, in a further call with `max_memory` at {BUDGET // MIB} MiB."
-    )
+        rows.append([f"{n_groups:,}", f"{labels.size:,}", seconds(time), memory])
+    return [table(["Groups", "Rows", "Time", "Working memory"], rows)]

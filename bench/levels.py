@@ -58,11 +58,7 @@ def level_sweep(repeats):
             shares = np.array([own.mean(), own.max(), most_by_chance(studies, DESIGNS)]) / studies
             rows.append([name, columns, f"{studies:,}", *(f"{share:.1%}" for share in shares)])
     header = ["Correction", "Columns", "Studies of each design", "Mean", "Worst design", "Limit of sampling error"]
-    return (
-        f"The share of studies of pure noise in which anything is kept at level {LEVEL}, with default options and the "
-        f"default seed, over {DESIGNS} designs of three to six groups. If every design were exactly at the level, the "
-        f"worst would stay within the last column 99 times in 100.\n\n{table(header, rows)}"
-    )
+    return [table(header, rows)]
 
 
 def _units(rng, stratum_subject_group, sizes):
@@ -188,9 +184,5 @@ def design_levels(repeats):
         with units_alone():
             rows.append(row("Donors alike, if units alone were permuted", name, 0))
     header = ["Design", "Normal", "Counts", "Rare counts", "All, at 0.005", "maxT keeps any"]
-    return (
-        f"The share of p-values at or under {LEVEL} in 400 studies of 30 columns of noise, with 1,999 permutations. "
-        "Strata, subjects and units each shift the mean, or its logarithm. A share of 5% has a standard error of 0.3%, "
-        f"and in the last column 1.1%.\n\n{table(header, rows)}\n\nWith 4 donors of about 20 cells against 8 of about "
-        f"100, who differ and whose sizes vary widely, the share is {np.mean(few_small_donors(200, 60) <= LEVEL):.1%}."
-    )
+    milder = ["4 donors of about 20 cells against 8 of about 100", f"{np.mean(few_small_donors(200, 60) <= LEVEL):.1%}"]
+    return [table(header, rows), table(["Design", f"P-values at or under {LEVEL}"], [milder])]

@@ -53,10 +53,10 @@ def looseness(repeats):
         exact, factor = excess(gpuks.ks_test, *workloads.discrete(0, kind, sizes, 400))
         tied.append(_cells(name, exact, factor))
         worst.append(factor[exact < -3].max())
-    header = ["Exact p-value", "above 0.1", "to 1e-3", "to 1e-10", "to 1e-50", "below"]
-    caption = "The bound over the exact value: median / 95th percentile, where there are ten tests or more."
-    remark = f"Below 1e-3, the largest ratio in the last {len(tied)} rows is {max(worst):.2f}."
-    return f"{caption}\n\n{table(header, rows + tied)}\n\n{remark}"
+    return [
+        table(["Data", "Above 0.1", "0.1 to 1e-3", "1e-3 to 1e-10", "1e-10 to 1e-50", "Below 1e-50"], rows + tied),
+        table(["Exact p-value", "Largest bound over the exact value"], [["Below 1e-3", f"{max(worst):.2f}"]]),
+    ]
 
 
 def _beside_idle_batch(sizes, steps=None):
@@ -135,9 +135,4 @@ def far_tail(repeats):
     for n, steps in [(100, None), (100, 1), (600, None)]:
         name = f"A continuous target, {n} rows, {'counts' if steps else 'no ties'}"
         rows.append([name, _spread(_continuous_tail(rng, n, steps)), "", ""])
-    caption = (
-        "The default p-value over the true one: 5th percentile / median / 95th. The last column has the median alone, "
-        "mostly of bounds. The truth is exact, but for a continuous target, where it is counted in 2,000,000 "
-        "permutations. The three designs of plain groups are one batch, beside others that hold a single group."
-    )
-    return f"{caption}\n\n{table(['True p-value', '1e-5 to 1e-3', '1e-8 to 1e-5', 'Under 1e-11'], rows)}"
+    return [table(["Design", "1e-5 to 1e-3", "1e-8 to 1e-5", "Under 1e-11"], rows)]

@@ -1,7 +1,6 @@
 """Working memory, in memory and from files. Each case runs in a process of its own, and needs Linux's /proc."""
 
 import io
-import math
 import multiprocessing
 import re
 import tempfile
@@ -129,10 +128,8 @@ def whole_processes(folder):
         "On a view of nine rows in ten": _in_fresh_process(_peak_of_call, plain, "view"),
         "On `read_lazy`": _in_fresh_process(_peak_of_call, plain, "lazy"),
     }
-    size = Path(plain).stat().st_size
-    return f"The whole process's peak on an h5ad file of {_mib(size)} ({size / BUDGET:.1f} budgets):\n\n" + table(
-        ["Run", "Peak"], [[name, _mib(peak)] for name, peak in peaks.items()]
-    )
+    header = [f"Run, on a file of {_mib(Path(plain).stat().st_size)}", "Peak"]
+    return table(header, [[name, _mib(peak)] for name, peak in peaks.items()])
 
 
 def _mib(size):
@@ -152,24 +149,17 @@ def working_memory(repeats):
             ("backed AnnData, CSR", ".h5ad", counts, kinds % 2),
         ]:
             stored, time, used = _from_file(folder, suffix, X, own)
-            files.append([name, f"{_mib(stored)} ({stored / BUDGET:.1f} budgets)", _mib(used), seconds(time)])
+            files.append([name, _mib(stored), _mib(used), seconds(time)])
         processes = whole_processes(folder)
         for n, p in [(4000, 3000), (40_000, 3000), (4000, 30_000)]:
             X, labels = workloads.shifted(0, (n // 2, n // 2), p)
-            runs = [(*_from_file(folder, ".npy", X, labels)[1:], timed(np.sort, X, axis=0)[0]) for _ in range(repeats)]
-            growth.append((n, p, *np.median(runs, axis=0)))
-    first_n, first_p, first_time, _, first_sort = growth[0]
-    rows = []
-    for n, p, time, used, sort in growth:
-        model = p * n * math.log(n) / (first_p * first_n * math.log(first_n))
-        factors = (f"{factor:.1f}x" for factor in (time / first_time, sort / first_sort, model))
-        rows.append([f"{n:,} x {p:,}", seconds(time), *factors, _mib(used)])
-    return (
-        f"Memory is the peak rise of the process's resident set during the call. `ks_test` on `paper` takes "
-        f"{_mib(rise)}, {rise / size:.0%} of the input's size.\n\n"
-        f"`screen` on files, with `max_memory` at {_mib(BUDGET)}:\n\n"
-        f"{table(['Storage', 'File', 'Memory', 'Time'], files)}\n\n"
-        f"{processes}\n\n"
-        "A row-major memory map as it grows, with the same budget:\n\n"
-        f"{table(['Shape', 'Time', 'Growth', 'Of `np.sort` in memory', 'Of p n log n', 'Memory'], rows)}"
-    )
+            time, used = np.median([_from_file(folder, ".npy", X, labels)[1:] for _ in range(repeats)], axis=0)
+            growth.append([f"{n:,} x {p:,}", seconds(time), f"{1e9 * time / X.size:.0f} ns", _mib(used)])
+    return [
+        table(
+            ["Workload", "Memory", "As a share of the input's size"], [["`paper`", _mib(rise), f"{rise / size:.0%}"]]
+        ),
+        table(["Storage", "File", "Memory", "Time"], files),
+        processes,
+        table(["Shape", "Time", "For each value", "Memory"], growth),
+    ]

@@ -6,7 +6,7 @@ import numpy as np
 
 import gpuks
 from bench import workloads
-from bench.report import describe_workloads, table
+from bench.report import table
 from gpuks._selection.corrections import adjust
 
 LEVEL = 0.05
@@ -43,13 +43,7 @@ def against_exact(repeats):
         )
         name = f"`{workload.__name__}`" + f', `"{alternative}"`' * (alternative != "two-sided")
         rows.append([name, found.under_exact, *(f"{share:.1%}" for share in found[2:])])
-    header = [
-        "Workload",
-        "P-values of 0.1 or less under the exact one",
-        "Benjamini-Hochberg keeps",
-        "Holm keeps",
-        "Larger p-values within a factor of 1.25",
-        "Logarithms within 5%, below 1e-30",
+    keeps = "Benjamini-Hochberg keeps", "Holm keeps"
+    return [
+        table(["Workload", "Too small", *keeps, "Large p-values that are close", "Tiny p-values that are close"], rows)
     ]
-    terms = f'`markers` with default options, against `method="exact"`. Keeps are at level {LEVEL}, as shares of its.'
-    return f"{table(header, rows)}\n\n{terms}\n\n{describe_workloads(chosen[-2:])}"

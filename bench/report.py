@@ -35,13 +35,14 @@ def ratio(value):
     return f"{value:.2f}x" if value < 2 else f"{value:.1f}x" if value < 20 else f"{value:,.0f}x"
 
 
+def speed_up(own, theirs):
+    """A peer's time over gpuks's. Every comparison of speeds has this direction."""
+    return f"**{ratio(theirs / own)}**"
+
+
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
-
-
-def describe_workloads(workloads):
-    return "\n".join(f"- `{own.__name__}`: {own.__doc__.splitlines()[0]}." for own in dict.fromkeys(workloads))
 
 
 def describe_machine(*packages):
@@ -52,10 +53,23 @@ def describe_machine(*packages):
     return f"{processor}, {usable_cores()} cores, Python {platform.python_version()}, {versions}"
 
 
+def _section(heading):
+    return rf"(?ms)^## {re.escape(heading)}\n.*?(?=^## |\Z)"
+
+
 def replace_section(page, heading, body, before="Machine"):
     """Rewrite what stands under one second-level heading of a docs page, or add it before another or last."""
     path, section = DOCS / page, f"## {heading}\n\n{body.strip()}\n\n"
-    text, found = re.subn(rf"(?ms)^## {re.escape(heading)}\n.*?(?=^## |\Z)", lambda match: section, path.read_text())
+    text, found = re.subn(_section(heading), lambda match: section, path.read_text())
     if not found:
         text = re.sub(rf"(?m)^(?=## {re.escape(before)}\n)|\Z", lambda match: section, f"{text.rstrip()}\n\n", count=1)
     path.write_text(text.rstrip() + "\n")
+
+
+def replace_tables(page, heading, tables):
+    """Rewrite the tables under one heading, in order, and keep the text around them."""
+    section = re.search(_section(heading), (DOCS / page).read_text())
+    texts = re.split(r"(?m)^\|.*(?:\n\|.*)*", section[0].partition("\n")[2]) if section else [""]
+    if len(texts) != len(tables) + 1:
+        raise ValueError(f"{page} has {len(texts) - 1} tables under {heading!r}, but {len(tables)} were measured")
+    replace_section(page, heading, "".join(text + own for text, own in zip(texts, [*tables, ""], strict=True)))

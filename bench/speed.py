@@ -5,7 +5,7 @@ from scipy import stats
 
 import gpuks
 from bench import checks, peers, workloads
-from bench.report import describe_workloads, median_time, ratio, seconds, table, timed
+from bench.report import median_time, ratio, seconds, speed_up, table, timed
 
 SCIPY_COLUMNS = 600
 
@@ -41,40 +41,36 @@ COMPARISONS = [
     (workloads.unequal, "`ks_test`", "SciPy", _ks_test),
     (workloads.counts, "`ks_test`", "SciPy, ignoring ties", _ks_test),
     (workloads.clusters, "`ks_test`", "SciPy, over the 28 pairs", _ks_test),
-    (workloads.paper, "`screen`, maxT, 4,999 permutations", "NumPy int16 `cumsum`, 8 columns scaled", _maxt),
+    (workloads.paper, "`screen`, maxT, 4,999 permutations", "Permutations in NumPy", _maxt),
 ]
 
 
 def against_peers(repeats):
-    rows = []
+    rows, cheaper = [], {}
     for workload, call, peer, measure in COMPARISONS:
 
-        def with_floors(X, labels, measure=measure):
+        def with_cheaper_jobs(X, labels, measure=measure):
             return peers.one_read(X), peers.f_classif(X, labels), *measure(X, labels)
 
-        read, anova, own, theirs = _medians(with_floors, workload, repeats)
-        times = seconds(own), peer, seconds(theirs), f"**{ratio(theirs / own)}**"
-        rows.append([f"`{workload.__name__}`", call, *times, seconds(read), seconds(anova)])
-    header = ["Workload", "Call", "gpuks", "Peer", "Peer's time", "Ratio", "One read", "`f_classif`"]
-    terms = (
-        f"SciPy is `scipy.stats.ks_2samp(axis=0)`, timed on {SCIPY_COLUMNS} random columns (a tenth of that for more "
-        "than two groups) and scaled up. One read is the sum of the stored values."
-    )
-    return f"{table(header, rows)}\n\n{terms}\n\n{describe_workloads(row[0] for row in COMPARISONS)}"
+        name, (read, anova, own, theirs) = f"`{workload.__name__}`", _medians(with_cheaper_jobs, workload, repeats)
+        rows.append([name, call, seconds(own), peer, seconds(theirs), speed_up(own, theirs)])
+        cheaper.setdefault(name, [name, seconds(read), seconds(anova)])
+    return [
+        table(["Workload", "Call", "gpuks", "Peer", "Peer's time", "Speed-up"], rows),
+        table(["Workload", "Sum of all values", "`f_classif`"], cheaper.values()),
+    ]
 
 
 def _against_scipy(inputs, measure):
     rows = []
     for name, workload in inputs.items():
         own, theirs = measure(workload)
-        rows.append([name, seconds(own), seconds(theirs), ratio(theirs / own)])
-    return table(["Input", "gpuks", "SciPy", "Ratio"], rows)
+        rows.append([name, seconds(own), seconds(theirs), speed_up(own, theirs)])
+    return [table(["Input", "gpuks", "SciPy", "Speed-up"], rows)]
 
 
 def awkward_inputs(repeats):
-    inputs = {name: workload for name, workload in workloads.AWKWARD.items() if name not in workloads.LONG}
-    rows = _against_scipy(inputs, lambda workload: _medians(_ks_test, workload, repeats))
-    return f"{rows}\n\nThe last five alter `paper`. SciPy is scaled up as above, and for 500 groups from 28 pairs."
+    return _against_scipy(workloads.AWKWARD, lambda workload: _medians(_ks_test, workload, repeats))
 
 
 def long_columns(repeats):
@@ -87,9 +83,7 @@ def long_columns(repeats):
         np.testing.assert_allclose(result.statistic, statistic, rtol=0, atol=1e-14, equal_nan=False)
         return time, peer
 
-    rows = _against_scipy(workloads.LONG, measure)
-    terms = "The first has equal groups. SciPy is timed once, and is asymptotic here."
-    return f"{rows}\n\n{terms}\n\n{describe_workloads([workloads.drift])}"
+    return _against_scipy(workloads.LONG, measure)
 
 
 def one_short_column(repeats):
@@ -97,14 +91,9 @@ def one_short_column(repeats):
     for first in (100, 80):
         labels, samples = (np.arange(200) >= first).astype(int), np.split(column, [first])
         np.testing.assert_allclose(gpuks.ks_test(column, labels).pvalue, stats.ks_2samp(*samples).pvalue)
-        times = [
-            [timed(gpuks.ks_test, column, labels)[0], timed(stats.ks_2samp, *samples)[0]] for _ in range(100 * repeats)
-        ]
-        own, theirs = np.median(times, axis=0)
-        rows.append(
-            [f"{first} and {200 - first}", f"{1000 * own:.2f} ms", f"{1000 * theirs:.2f} ms", ratio(theirs / own)]
-        )
-    return table(["Groups", "`ks_test`", "`scipy.stats.ks_2samp`", "Ratio"], rows)
+        time = median_time(100 * repeats, gpuks.ks_test, column, labels)[0]
+        rows.append([f"{first} and {200 - first}", f"{1000 * time:.2f} ms"])
+    return [table(["Groups", "`ks_test`"], rows)]
 
 
 def small_budget(repeats):
@@ -114,10 +103,7 @@ def small_budget(repeats):
         median_time(repeats, gpuks.ks_statistic, X, labels, backend="cpu", max_memory=own) for own in (None, budget)
     )
     np.testing.assert_array_equal(whole, in_slabs)
-    return (
-        f"`ks_statistic` on `cells` at 40,000 x 20,000, as CSR in memory, takes {seconds(usual)}. With `max_memory` at "
-        f"32 MiB it takes {seconds(tight)}, which is {ratio(tight / usual)} that."
-    )
+    return [table(["`max_memory`", "Time"], [["The default", seconds(usual)], ["32 MiB", seconds(tight)]])]
 
 
 def threads_and_bootstrap(repeats):
@@ -130,21 +116,11 @@ def threads_and_bootstrap(repeats):
         np.testing.assert_array_equal(alone.pvalue, together.pvalue)
         bootstrap, result = timed(gpuks.stability, X, labels, threshold=0.1, backend="cpu")
         np.testing.assert_array_equal(result.frequency[checks.sample(X)], oracle.frequency)
-        return one, two, timed(gpuks.ks_statistic, X, labels, backend="cpu")[0], bootstrap
+        return one, two, bootstrap
 
-    one, two, statistic, bootstrap = _medians(measure, workloads.paper, 2 * repeats)
+    one, two, bootstrap = _medians(measure, workloads.paper, 2 * repeats)
     rows = [
-        [
-            "`ks_test`, one thread against two",
-            seconds(one),
-            seconds(two),
-            f"{one / two:.2f}x",
-        ],
-        [
-            "`stability` (200 replicates, a threshold) against `ks_statistic`",
-            seconds(bootstrap),
-            seconds(statistic),
-            ratio(bootstrap / statistic),
-        ],
+        ["`ks_test`: its time on one thread, divided by that on two", ratio(one / two)],
+        ["`stability`: its time", seconds(bootstrap)],
     ]
-    return table(["On `paper`", "First", "Second", "Ratio"], rows)
+    return [table(["Measure", "Result"], rows)]

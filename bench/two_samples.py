@@ -7,18 +7,11 @@ from scipy import stats
 
 import gpuks
 from bench import workloads
-from bench.report import describe_workloads, ratio, seconds, table, timed
+from bench.report import seconds, speed_up, table, timed
 
 # SciPy is timed on more and more columns, until that has taken so many seconds.
 SCIPY_SECONDS = 0.4
 GAP, COLUMNS = 0.2, 4000
-
-
-def monitor(seed):
-    """3,700 x 1,500 gamma, of which a sixth has drifted: 3,000 reference rows and a batch of 700"""
-    rng = np.random.default_rng(seed)
-    labels = np.repeat([0, 1], [3000, 700])
-    return rng.gamma(2, np.where(np.outer(labels, np.arange(1500) % 6 == 0), 1.2, 1)), labels
 
 
 def _scipy_seconds(a, b, alternative, result):
@@ -39,15 +32,16 @@ def _scipy_seconds(a, b, alternative, result):
 
 
 def _tables(repeats):
-    for workload in (workloads.paper, workloads.unequal, monitor):
+    """The two-sided tests of `paper` and `unequal` are timed in `speed.against_peers`."""
+    for workload in (workloads.paper, workloads.unequal, workloads.monitor):
         X, labels = workload(0)
         a, b = X[labels == 0], X[labels == 1]
-        for alternative in ("two-sided", "greater", "less"):
+        for alternative in ["two-sided"] * (workload is workloads.monitor) + ["greater", "less"]:
             result = gpuks.ks_2samp(a, b, alternative)
             own = np.median([timed(gpuks.ks_2samp, a, b, alternative)[0] for _ in range(2 * repeats)])
             theirs, gave_up = _scipy_seconds(a, b, alternative, result)
             peer = seconds(theirs) + ", not exact" * gave_up
-            yield [f"`{workload.__name__}`", alternative, seconds(own), peer, ratio(theirs / own)]
+            yield [f"`{workload.__name__}`", alternative, seconds(own), peer, speed_up(own, theirs)]
 
 
 def _pairs(repeats):
@@ -60,16 +54,11 @@ def _pairs(repeats):
             times = [[timed(call, a, b, alternative)[0] for call in calls] for _ in range(50 * repeats)]
             own, theirs = np.median(times, axis=0)
             shown = (f"{1000 * time:.2f} ms" for time in (own, theirs))
-            yield [f"One pair, {first} and {200 - first}", alternative, *shown, ratio(theirs / own)]
+            yield [f"One pair, {first} and {200 - first}", alternative, *shown, speed_up(own, theirs)]
 
 
 def against_scipy(repeats):
-    rows = table(["Input", "Alternative", "gpuks", "SciPy", "Ratio"], [*_tables(repeats), *_pairs(repeats)])
-    terms = (
-        f"Both are `ks_2samp` with its default method. On the tables, SciPy is scaled up from {SCIPY_SECONDS} s or "
-        'more of random columns. "Not exact" marks where it warns that it has turned to its large-sample formula.'
-    )
-    return f"{rows}\n\n{terms}\n\n{describe_workloads([monitor])}"
+    return [table(["Input", "Alternative", "gpuks", "SciPy", "Speed-up"], [*_tables(repeats), *_pairs(repeats)])]
 
 
 def _shifted_uniforms(sizes, shift, levels):
@@ -91,8 +80,4 @@ def effect_sizes(repeats):
             [", ".join(map(str, sizes)), levels or "None", level, coverage, f"{np.mean(high - low):.2f}", power]
         )
     header = ["Groups", "Rounded to levels", "Level", "Coverage", "Width", f"Power at {GAP + 0.1:.1f}"]
-    terms = (
-        f"{COLUMNS:,} uniform columns, whose first group is shifted so that the population's statistic is {GAP}. "
-        f"They are tested at 0.05 with `min_effect={GAP}`, and get 95% intervals."
-    )
-    return f"{table(header, rows)}\n\n{terms}"
+    return [table(header, rows)]

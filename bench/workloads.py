@@ -150,6 +150,13 @@ def bulk(seed, p=20_000):
     return rng.poisson(rates[labels] * rng.gamma(8, 1 / 8, (labels.size, p))).astype(np.float32), labels
 
 
+def monitor(seed):
+    """3,700 x 1,500 gamma, of which a sixth has drifted: 3,000 reference rows and a batch of 700"""
+    rng = np.random.default_rng(seed)
+    labels = np.repeat([0, 1], [3000, 700])
+    return rng.gamma(2, np.where(np.outer(labels, np.arange(1500) % 6 == 0), 1.2, 1)), labels
+
+
 def drift(seed):
     """400,000 old rows against 100,000 new ones, in 40 columns of amounts, counts, flags and ages"""
     rng, labels = np.random.default_rng(seed), np.repeat([0, 1], [400_000, 100_000])
@@ -215,17 +222,16 @@ def _altered_paper(change):
 # Shapes and kinds of data on which a fast path could fall off a cliff.
 AWKWARD = {
     "40 x 500,000": lambda seed: shifted(seed, (20, 20), 500_000),
-    "1,000,000 x 20": lambda seed: shifted(seed, (500_000, 500_000), 20),
-    "500 groups, 9,966 x 600": lambda seed: shifted(seed, np.arange(500) % 21 + 10, 600, shift=3),
+    "9,966 x 600, 500 groups": lambda seed: shifted(seed, np.arange(500) % 21 + 10, 600, shift=3),
     "float32": _altered_paper(lambda X, rng: X.astype(np.float32)),
-    "F order": _altered_paper(lambda X, rng: np.asfortranarray(X)),
+    "stored column by column": _altered_paper(lambda X, rng: np.asfortranarray(X)),
     "sorted columns": _altered_paper(lambda X, rng: np.sort(X, axis=0)),
     "1% outliers near 1e300": _altered_paper(lambda X, rng: np.where(rng.random(X.shape) < 0.01, X * 1e300, X)),
     "10% missing cells": _altered_paper(lambda X, rng: np.where(rng.random(X.shape) < 0.1, np.nan, X)),
 }
 
 LONG = {
-    "1,000,000 x 20": AWKWARD["1,000,000 x 20"],
+    "1,000,000 x 20, equal groups": lambda seed: shifted(seed, (500_000, 500_000), 20),
     "1,000,000 x 20, groups of 631,579 and 368,421": lambda seed: shifted(seed, (631_579, 368_421), 20),
     "`drift`": drift,
 }
