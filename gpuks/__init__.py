@@ -23,7 +23,7 @@ from gpuks._public import register_former_modules
 if TYPE_CHECKING:
     from gpuks._adapters.sklearn import IterativeKSSelector, KSSelector, ks_classif, ks_regression
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ADIResult",
     "IterativeKSSelector",
