@@ -1,7 +1,8 @@
-"""The finite-sample bounds of "Cluster-Based Dimensionality Reduction by Nonparametric Distributional Screening".
+"""The guarantees of the paper "Cluster-Based Dimensionality Reduction by Nonparametric Distributional Screening".
 
-Throughout, `n_min` is the smallest group's size, a column is active if its groups' distributions differ,
-and `separation` is the smallest population statistic among the active columns. Bounds on a probability
+They hold for any distribution and sample size, and need no data. A column is active if its distribution really differs
+between the groups, and inactive otherwise. `n_min` is the smallest group's size, `separation` is the smallest statistic
+that an active column has in the population, and `eta` is the chance that a guarantee may fail. Bounds on a probability
 are capped at 1.
 """
 
@@ -83,9 +84,10 @@ def exact_recovery(
 
 
 def label_error_widening(label_error: float) -> float:
-    """What mislabelled rows add to the uniform radius (Corollary 3.9).
+    """How much to add to `uniform_radius` if some rows are mislabelled (Corollary 3.9).
 
-    `label_error` bounds, for each group, the rows wrongly in it or out of it, as a share of its size.
+    For every group, the rows that are wrongly in it or wrongly out of it must be at most the share `label_error` of
+    its size.
     """
     return 4 * check_fraction("label_error", label_error, "[0, 1)") / (1 - label_error)
 
@@ -93,9 +95,10 @@ def label_error_widening(label_error: float) -> float:
 def group_size_for_recovery(
     n_groups: int, n_features: int, separation: float, eta: float, *, label_error: float = 0.0
 ) -> int:
-    """The least `n_min` at which the DKW threshold keeps exactly the active columns with probability 1 - `eta`.
+    """The smallest `n_min` at which `threshold="dkw"` keeps exactly the active columns, with probability 1 - `eta`.
 
-    That is where `separation` exceeds twice the widened radius (Theorems 3.2 and 3.8).
+    At that size, `separation` exceeds twice the sum of `uniform_radius` and `label_error_widening` (Theorems 3.2
+    and 3.8).
 
     Examples
     --------
@@ -109,7 +112,7 @@ def group_size_for_recovery(
 
 
 def expected_false_keeps(n_inactive: int, alpha: float) -> float:
-    """Bound the mean number of inactive columns kept at an uncorrected level (Proposition 3.4)."""
+    """Bound the mean number of inactive columns that `alpha` keeps without a correction (Proposition 3.4)."""
     return check_count("n_inactive", n_inactive, least=0) * check_fraction("alpha", alpha)
 
 
@@ -124,15 +127,19 @@ def false_keeps_tail(n_inactive: int, deviation: float) -> float:
 def excess_bayes_risk(
     n_min: int, n_groups: int, n_active: int, separation: float, threshold: float, *, max_loss: float = 1.0
 ) -> float:
-    """Bound the mean rise in Bayes risk from using only the kept columns (Corollary 3.7).
+    """Bound the mean extra loss of the best possible classifier, if it gets only the kept columns (Corollary 3.7).
 
-    It assumes that the label is independent of the inactive columns given the active ones.
+    `max_loss` is the most that one mistake can cost. It assumes that the inactive columns tell nothing about the label
+    once the active ones are known.
     """
     return _positive("max_loss", max_loss) * false_omission(n_min, n_groups, n_active, separation, threshold)
 
 
 def bootstrap_radius(n_bootstraps: int, n_features: int, eta: float) -> float:
-    """With probability 1 - `eta`, every selection frequency is this close to its limit (Theorem 3.12)."""
+    """Bound the error of every frequency of `stability`, with probability 1 - `eta` (Theorem 3.12).
+
+    The error is the distance from the frequency that endless replicates would give.
+    """
     log_term = math.log(2 * check_count("n_features", n_features) / check_fraction("eta", eta))
     return math.sqrt(log_term / (2 * check_count("n_bootstraps", n_bootstraps)))
 
@@ -156,10 +163,11 @@ def adi_error(
     *,
     agreement_weight: float = 0.5,
 ) -> float:
-    """Bound the error of an estimated ADI (Theorem 4.4).
+    """Bound the error of an estimated average dual information (Theorem 4.4).
 
-    `support_errors` and `ancestry_errors` count the columns on which the estimated source support and
-    retained ancestry differ from the true ones. `agreement_error` is the error of the aligned MCC.
+    `support_errors` counts the original columns that the screen wrongly keeps or drops. `ancestry_errors` counts those
+    that are wrongly counted, or not counted, as ones on which the kept transformed columns depend. `agreement_error`
+    is the error of `aligned_mcc`.
     """
     if check_count("support_errors", support_errors, least=0) >= check_count("n_active", n_active):
         raise ValueError(f"support_errors ({support_errors}) must be below n_active ({n_active})")

@@ -95,36 +95,38 @@ def rank_genes_groups(
     mean_in_log_space: bool = True,
     tie_correct: bool = False,
 ) -> Any:
-    """Run `markers` and store the result in `adata.uns`, where scanpy's readers and plots find it.
+    """Run `markers` and store the result in `adata.uns`, where scanpy's tables and plots find it.
 
-    A gene's score is its statistic with the sign of the difference. Log fold changes are scanpy's, and
-    assume log1p-transformed data.
+    A gene's score is its statistic, which is made negative if the group has the lower values. The log fold changes
+    are scanpy's, and assume that the data are log1p-transformed.
 
     Parameters
     ----------
     adata : AnnData
-        In memory, backed, from `read_lazy`, or holding a Dask array; or a view of any of those.
-    groupby, mask_var, groups, reference, layer, use_raw, key_added, n_genes, pts, rankby_abs, copy
+        It may be in memory, backed, from `read_lazy` or hold a Dask array, or be a view of any of those.
+    groupby : str
+        The column of `obs` that holds the groups.
+    mask_var, groups, reference, layer, use_raw, key_added, n_genes, pts, rankby_abs, copy
         As in `scanpy.tl.rank_genes_groups`.
-    alternative : {"two-sided", "greater", "less"}
-        As in `markers`. Under "less", the genes in which a group is lowest come first.
     mask
         The newer name of `mask_var`.
-    mean_in_log_space : bool
-        False turns each value back by expm1 before the means of a fold change are taken, and not after.
-    tie_correct : bool
-        It changes nothing, since the p-values always allow for ties.
-    strata, subjects : str or sequence, optional
-        As in `markers`. Fold changes and `pts` still weigh every cell the same.
-    centre : bool
-        As in `markers`. Fold changes and `pts` are of the values as they were given.
+    strata, subjects, centre
+        As in `markers`. Fold changes and `pts` still weigh every cell equally, and describe the values as given.
+    alternative : {"two-sided", "greater", "less"}
+        As in `markers`. Under "less", the genes in which a group is lowest come first.
     corr_method : {"benjamini-hochberg", "bonferroni", "bh", "by", "holm", "none"}
-        All other parameters are as in `markers`.
+        The correction for testing many genes, which `markers` calls `correction`.
+    mean_in_log_space : bool
+        If false, fold changes undo the logarithm on each value before taking the means, instead of after.
+    tie_correct : bool
+        This changes nothing, since the p-values always allow for ties.
+    method, n_permutations, random_state, nan_policy, backend, n_jobs, max_memory, progress
+        As in `markers`. So `method` says how p-values are found, and is not the name of one of scanpy's tests.
 
     Returns
     -------
     AnnData or None
-        The annotated copy, if `copy` is set. That of a backed AnnData is in memory.
+        If `copy` is set, a copy that holds the result. The copy of a backed AnnData is in memory.
     """
     if not is_instance(adata, "anndata", "AnnData"):
         raise TypeError(f"adata must be an AnnData, not {type(adata).__name__}; gpuks.markers takes a matrix")

@@ -110,16 +110,20 @@ class _Selector(SelectorMixin, BaseEstimator):
 
 @public
 class KSSelector(_Selector):
-    """Keep the features that `screen` keeps. The parameters are those of `screen`.
+    """A scikit-learn selector that keeps the features that `screen` keeps. Its parameters are those of `screen`.
 
-    Unlike most estimators it accepts infinities, which are the highest and lowest values.
+    Unlike most estimators it accepts infinities, which count as the highest and lowest values.
 
     Attributes
     ----------
-    scores_, pvalues_ : ndarray of shape (n_features_in_,)
-        The statistics and their uncorrected p-values, which are NaN under a threshold or `top_k`.
+    scores_ : ndarray of shape (p,)
+        The statistics.
+    pvalues_ : ndarray of shape (p,)
+        Their uncorrected p-values, which are NaN under a threshold or `top_k`.
     result_ : ScreenResult
+        The whole result of the screen.
     n_features_in_, feature_names_in_
+        The number of columns that `fit` saw, and their names if they had any.
 
     Examples
     --------
@@ -172,7 +176,10 @@ class KSSelector(_Selector):
         self.progress = progress
 
     def fit(self, X: MatrixLike, y: Labels, *, strata: Labels = None, subjects: Labels = None) -> "KSSelector":
-        """Screen `X` by the class labels `y`. With metadata routing, `set_fit_request` asks for the other two."""
+        """Screen `X` by the class labels `y`.
+
+        In a pipeline, `strata` and `subjects` arrive by metadata routing, if you ask for them with `set_fit_request`.
+        """
         self._fit(X, y, partial(screen, strata=strata, subjects=subjects, **self.get_params()))
         self.scores_, self.pvalues_ = self.result_.statistic, self.result_.pvalue
         return self
@@ -180,16 +187,21 @@ class KSSelector(_Selector):
 
 @public
 class IterativeKSSelector(_Selector):
-    """Keep the features that `screen_iterative` chooses. The parameters are those of `screen_iterative`.
+    """A scikit-learn selector that keeps the features that `screen_iterative` chooses, and takes its parameters.
 
-    Without `n_features` it takes ten, or as many as are usable. Like any selector it keeps the columns' input order.
+    Without `n_features` it chooses ten, or as many as are usable. Like any selector, `transform` keeps the columns in
+    their input order.
 
     Attributes
     ----------
-    selected_, scores_ : ndarray
-        The chosen columns in their order of entry, and each one's gain.
+    selected_ : ndarray of int
+        The numbers of the chosen columns, in the order in which they were chosen.
+    scores_ : ndarray
+        How much each of those lowered the classifier's loss.
     result_ : IterativeResult
+        The whole result of the search.
     n_features_in_, feature_names_in_
+        The number of columns that `fit` saw, and their names if they had any.
 
     Examples
     --------

@@ -34,13 +34,15 @@ class ADIResult(Result):
     Attributes
     ----------
     value : float
-        The weighted mean of `agreement` and `coverage`, in [0, 1].
+        The average dual information, from 0 to 1. It is the weighted mean of `agreement` and `coverage`.
     agreement : float
-        The aligned MCC between the reference partition and the clustering of the transformed data.
+        How well the clusters of the transformed data match the reference groups, by `aligned_mcc`.
     coverage : float
-        The share of `source_support` that the columns in `transformed_support` depend on.
-    source_support, transformed_support : ndarray of int
-        The columns that the screen keeps of each matrix.
+        The share of `source_support` on which the columns of `transformed_support` depend.
+    source_support : ndarray of int
+        The columns of `X` that the screen keeps.
+    transformed_support : ndarray of int
+        The columns of the transformed data that the screen keeps.
     """
 
     value: float
@@ -119,25 +121,31 @@ def adi(
     random_state: Seed = 0,
     **options: Any,
 ) -> ADIResult:
-    """The average dual information of a transformation (Definition 4.1 of the paper).
+    """Score how much of the groups' structure a transformation keeps: its average dual information.
+
+    That is the mean of two scores (Definition 4.1 of the paper). Agreement is how well the clusters of the transformed
+    data match the reference groups. Coverage is the share of the kept columns of `X` on which the kept transformed
+    columns depend.
 
     Parameters
     ----------
     X : matrix of shape (n, p)
+        The original data.
     transformed : matrix of shape (n, q)
+        The same rows after the transformation, such as their principal components.
     dependencies : q lists of column numbers of `X`, or loadings of shape (q, p)
         What each transformed column depends on. `PCA.components_` has the right shape.
     labels : sequence of length n, optional
-        The reference partition; by default the clustering of `X`.
+        The reference groups. By default, the clusters of `X`.
     clusterer : scikit-learn clusterer or int, optional
-        By default seeded k-means, with as many clusters as `labels` has groups, or else two.
+        By default, seeded k-means with as many clusters as `labels` has groups, or else two.
     agreement_weight : float
-        The paper's lambda.
+        The weight of agreement in the mean, which the paper calls lambda. Coverage gets the remainder.
     weighted : bool
-        Count a source column by the sum of its squared loadings in the kept outputs, each output scaled
-        to unit length and the sum capped at 1, instead of fully for any dependence.
+        If true, a column of `X` is not fully covered by any dependence at all. It counts by the sum of its squared
+        loadings in the kept transformed columns, up to 1, after each of those is scaled to unit length.
     random_state, **options
-        The rule and other options of `screen`, which both screens share.
+        Options of `screen`, such as the rule. They apply to the screens of both matrices.
 
     Returns
     -------

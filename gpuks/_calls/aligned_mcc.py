@@ -30,15 +30,16 @@ def best_matching(u: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray,
 
 @public
 def aligned_mcc(u: Labels, v: Labels) -> float:
-    """The multiclass Matthews correlation under the best relabelling, or 0 if that is negative (equation 4.2).
+    """How well two clusterings agree, from 0 to 1, whatever their clusters are called (equation 4.2 of the paper).
 
-    The partitions may have different numbers of clusters. If both have a single cluster they are the
-    same partition, and the result is 1; if only one has, it is 0.
+    It is the multiclass Matthews correlation coefficient (MCC) after the clusters have been matched in the best way,
+    or 0 if that is negative. The numbers of clusters may differ. If both clusterings have a single cluster, the result
+    is 1, and if only one has, it is 0.
 
     Parameters
     ----------
     u, v : sequences of length n
-        Cluster labels of any hashable kind.
+        Each row's cluster in the two clusterings, as any hashable values.
 
     Examples
     --------

@@ -116,26 +116,26 @@ def ks_2samp(
     Parameters
     ----------
     data1, data2 : array_like
-        Of shapes that broadcast, apart from `axis`. They may be sparse or on a GPU. The columns of two data frames
-        are matched by name, and results are in the order of `data1`.
+        The two samples, whose shapes must broadcast apart from `axis`. They may be sparse or on a GPU. The columns
+        of two data frames are matched by name, and the results are in the order of `data1`.
     alternative : {"two-sided", "greater", "less"}
-        As in SciPy, these speak of the ECDF: "greater" tests whether that of `data1` is somewhere the higher one,
-        which means that its values are the *lower* ones. That is the opposite of `markers`.
+        As in SciPy, these describe the cumulative distribution, and not the values. So "greater" tests whether
+        `data1` has the *lower* values. That is the opposite of `markers`.
     method : {"auto", "exact", "asymp", "permutation", "bound"}
-        As in `ks_test`. "asymp" means "auto". The keyword `mode` is its former name.
+        As in `ks_test`, and "asymp" means "auto". It may also be passed under its former name, `mode`.
     axis : int, tuple of int or None
-        That of the observations. None takes all values as one sample.
+        The axis along which the observations lie. None takes all values of an array as one sample.
     nan_policy : {"propagate", "omit", "raise"}
-        A test with a NaN gives NaN, drops it, or is an error. Masked cells are always dropped.
+        Whether a NaN makes its test's result NaN, is dropped, or is an error. Masked cells are always dropped.
     keepdims : bool
         Whether the results keep `axis`, with length one.
 
     Returns
     -------
     statistic, pvalue : float or ndarray
-        In the floating type of the data, or float64. They are NaN where a sample has no values. The result also has
-        `statistic_location`, the smallest value at which the gap is attained, and `statistic_sign`, which is 1
-        if the ECDF of `data1` is the higher one there and otherwise -1.
+        In the floating type of the data, or else float64. They are NaN where a sample has no values. The result
+        also has `statistic_location`, the smallest value at which the gap is at its largest, and `statistic_sign`,
+        which is 1 if the ECDF of `data1` is the higher one there, and otherwise -1.
 
     Examples
     --------

@@ -52,46 +52,50 @@ def ks_statistic(
     progress: bool | None = None,
     layer: str | None = None,
 ) -> np.ndarray:
-    """The largest gap between any two groups' ECDFs, for each column (equation 2.3 of the paper).
+    """The Kolmogorov-Smirnov statistic of each column, without p-values.
+
+    A group's empirical cumulative distribution function (ECDF) gives the share of its rows at or below each value.
+    The statistic is the largest gap between any two groups' ECDFs, from 0 to 1 (equation 2.3 of the paper).
 
     Parameters
     ----------
     X : matrix of shape (n, p)
-        Samples by features: an array, data frame, sparse matrix, AnnData, file-backed, Dask or device
-        array. It is never modified.
+        Samples in rows and features in columns. It may be an array, a data frame, a sparse matrix, an AnnData, or
+        an array in a file, in Dask or on a GPU. It is never modified.
     labels : sequence of length n
-        A hashable group label for each row, or the name of an `obs` column if `X` is an AnnData.
+        Each row's group, as text, numbers or other hashable values. If `X` is an AnnData, this and the other
+        sequences may be the name of a column of `obs`.
     strata : sequence of length n, optional
-        Each row's batch, plate or site, given as `labels` is. Groups are compared within them.
+        Each row's batch, plate or site. Groups are then compared only within each of those.
     subjects : sequence of length n, optional
-        Each row's donor. A donor's rows in one group are then one unit, all units weigh the same, and a donor with
-        rows in several groups of a stratum is compared with itself.
-        Each unit's ECDF has the mean of its block taken off, which
-        is its donor if that is paired, and otherwise its stratum.
+        Each row's donor. Every donor then counts once in a group, however many rows it has. A donor with rows in
+        several groups of one stratum is paired, and is compared with itself.
     centre : bool
-        Subtract from each column its median within each paired subject, or else stratum. It restores the power that
-        is lost where those lie far apart. Locations are then distances from that median.
+        Whether to subtract from each column its median within each paired subject, or else within each stratum.
+        Use it if those have very different baselines. Locations are then distances from that median.
     sample_weight : sequence of length n, optional
-        How much each row counts in its group's ECDF, given as `labels` is. A whole number equals so many copies of
-        the row, and 0 drops it. It does not apply with strata or subjects.
+        How much each row counts within its group. A weight of 3 equals three copies of the row, and 0 drops it.
+        It cannot be combined with `strata` or `subjects`.
     nan_policy : {"raise", "omit"}
-        "omit" drops rows without a label, stratum or subject and, column by column, the missing cells. Where a
-        subject has several rows in a group, a column with missing cells gets NaN and a warning.
+        "raise" makes a missing value an error. "omit" drops rows without a label, stratum or subject, and tests
+        each column on the values that it has. But if a subject has several rows in a group, a column with missing
+        cells gets NaN and a warning.
     backend : {"auto", "cuda", "cpu", "numpy"}
-        All give the same result. "auto" takes a working GPU for data that is on it and for large jobs.
+        Which code does the work; all give the same result. "auto" takes a working GPU for data that are on it and
+        for large jobs, and otherwise the CPU. It takes NumPy for a small job whose code is not compiled yet.
     n_jobs : int, optional
-        Threads to use; by default the cores that this process may use.
+        The number of threads. By default, one for each core that this process may use.
     max_memory : int, optional
-        Bytes of working memory; by default a quarter of the machine's.
+        Bytes of working memory. By default, a quarter of what this process may use.
     progress : bool, optional
-        By default a bar appears on a terminal or in a notebook after two seconds.
+        Whether to show a progress bar. By default, one appears after two seconds on a terminal or in a notebook.
     layer : str, optional
-        Of an AnnData, the layer to use instead of `X`.
+        If `X` is an AnnData, the layer to use instead of its main matrix.
 
     Returns
     -------
     ndarray of shape (p,)
-        NaN for a column left with fewer than two groups.
+        The statistics. A column that has values in fewer than two groups gets NaN.
 
     Examples
     --------

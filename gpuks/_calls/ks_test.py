@@ -34,27 +34,34 @@ Tested = TypeVar("Tested", bound="KSResult")
 @public
 @dataclass(frozen=True, repr=False, eq=False)
 class KSResult(Result):
-    """The result of `ks_test`. Arrays over features are in input column order.
+    """The result of `ks_test`, for p features and r groups. Features are in the order of the input's columns.
 
     Attributes
     ----------
     statistic : ndarray of shape (p,)
-        The largest gap between any two groups' ECDFs; NaN for a column left with fewer than two groups.
-    pvalue, log10_pvalue : ndarray of shape (p,)
-        `log10_pvalue` stays finite where `pvalue` underflows.
+        The largest gap between any two groups' ECDFs. It is NaN if fewer than two groups have values.
+    pvalue : ndarray of shape (p,)
+        Not corrected for the number of columns.
+    log10_pvalue : ndarray of shape (p,)
+        Its logarithm, which is still accurate where `pvalue` is so small that it becomes 0.
     method : ndarray of shape (p,)
-        "exact", "permutation", "bound" or, only for a p-value over 0.1, "asymptotic"; "none" where there is none.
+        How each p-value was found: "exact", "permutation", "bound" or, only if it is over 0.1, "asymptotic".
+        It is "none" where there is no p-value.
     pair : ndarray of shape (p, 2)
-        The labels with the lowest and the highest ECDF at `location`; the first has the higher values there.
-        Under compare="rest", one of them is "rest".
+        The two groups between which the gap lies. The first has the lowest ECDF at `location`, and so the higher
+        values. Under compare="rest", one of the two is "rest".
     location : ndarray of shape (p,)
-        The smallest value at which the gap is attained.
+        The smallest value at which the gap is at its largest.
     feature_names : ndarray of shape (p,)
-        The column names, or their numbers.
-    groups, group_sizes : ndarray of shape (r,)
+        The columns' names, or else their numbers.
+    groups : ndarray of shape (r,)
+        The groups' labels.
+    group_sizes : ndarray of shape (r,)
+        The number of rows in each group.
     backend : str
+        The backend that did the work.
     n_present : ndarray of shape (p,)
-        The number of cells that each column's test rests on. None in a result stored before it was recorded.
+        The number of values on which each test rests. None in a result that was saved by the first release.
     """
 
     statistic: np.ndarray
@@ -74,9 +81,10 @@ class KSResult(Result):
     _margins: tuple[np.ndarray, ...] | None = field(default=None, kw_only=True)  # of `Margins`, which no pickle names
 
     def confidence_interval(self, confidence_level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The lowest and highest plausible value of each column's statistic in the population, each of shape (p,).
+        """The lowest and the highest plausible value of each statistic in the population, as two arrays.
 
-        Each column's interval holds it with at least this chance, with any ties. Rows must be independent.
+        Each interval contains its own true value with a chance of at least `confidence_level`, whatever the ties. The
+        intervals are not corrected for their number, and are not available with strata or subjects.
         """
         if self._margins is None:
             raise ValueError(NO_INTERVAL)
@@ -206,32 +214,36 @@ def ks_test(
     progress: bool | None = None,
     layer: str | None = None,
 ) -> KSResult:
-    """Test each column for a difference between the groups' distributions, conditional on its ties.
+    """Test each column for a difference between the groups' distributions. The p-values allow for ties.
 
     Parameters
     ----------
-    X, labels, strata, subjects, centre, nan_policy, backend, n_jobs, max_memory, progress
-        As in `ks_statistic`.
+    X, labels, strata, subjects, centre
+        The data and the study's design, as in `ks_statistic`.
     compare : {"pairs", "rest"}
-        "pairs" takes the largest gap between any two groups, whose null is set by the smallest group. "rest" tests
-        each group against all other rows, and reports the smallest p-value times the number of groups, with that
-        comparison's statistic, pair and location. It keeps its power beside small groups.
+        "pairs" tests the largest gap between any two groups. Use "rest" if some groups are far smaller than others,
+        since their chance gaps would hide real ones. It tests each group against all other rows, and reports the
+        comparison with the smallest p-value, which it multiplies by the number of groups.
     min_effect : float
-        Test whether the statistic exceeds this in the population, and not whether it exceeds 0. That is for many
-        rows, in which any gap is significant. P-values are then bounds, and rows must be independent.
+        Test whether the population's statistic is above this, instead of above 0. Use it if there are so many rows
+        that any gap is significant. The p-values are then upper bounds, and the rows must be independent.
     method : {"auto", "exact", "permutation", "bound"}
-        Under "auto", a p-value of 0.1 or less is exact, from permutations, or a proven upper bound. It is exact for two
-        groups of up to 100,000 rows in all, and for a few small groups. Longer columns of two groups are treated as in
-        `markers`. More groups are permuted, and get the bound where that is at most 50 / (n_permutations + 1). With
-        strata or subjects it is exact if the labels have at most `n_permutations` arrangements, and otherwise permutes;
-        below 1 / (n_permutations + 1) it gives a bound, unless a subject has several rows in a group.
+        How p-values are found. Under "auto", one of 0.1 or less is exact, from permutations or a proven upper
+        bound, and the result's `method` says which.
+
+        - Two groups are exact up to 100,000 rows in all. Longer columns are treated as in `markers`.
+        - More groups are exact if they are small. Otherwise they are permuted, and get the bound if that is at
+          most 50 / (n_permutations + 1).
+        - With strata or subjects, the test is exact if the labels can be arranged in at most `n_permutations`
+          ways, and is otherwise permuted. Smaller p-values than 1 / (n_permutations + 1) are then possible only
+          if no subject has several rows in a group.
     n_permutations : int
-        The most permutations for a column. It stops once 400 have reached its statistic, and under "auto" sooner
-        if its p-value is over 0.1.
+        The most permutations that a column gets. It stops sooner once 400 of them have reached its statistic, and
+        under "auto" it may stop sooner still.
     random_state : int, numpy.random.Generator or None
-        None draws a fresh seed.
-    layer : str, optional
-        Of an AnnData, the layer to use instead of `X`.
+        The seed of the permutations. None draws a fresh one.
+    nan_policy, backend, n_jobs, max_memory, progress, layer
+        As in `ks_statistic`.
 
     Returns
     -------

@@ -131,28 +131,35 @@ def markers(
     progress: bool | None = None,
     layer: str | None = None,
 ) -> MarkersResult:
-    """Test each group against all other rows, or against a reference group, from one sort of each column.
+    """Find the features that set each group apart, by testing it against all other rows or a reference group.
 
     Parameters
     ----------
+    X : matrix of shape (n, p)
+        Samples in rows and features in columns, in any container that `ks_statistic` takes.
+    labels : sequence of length n
+        Each row's group or, if `X` is an AnnData, the name of a column of `obs`.
     strata, subjects, centre
-        As in `ks_test`, where the groups are the two sides of each contrast.
+        Each row's batch and donor, and whether to remove their baselines, as in `ks_statistic`.
     by : sequence of length n, optional
-        Each row's subset, such as its cell type, given as `labels` is. Groups are then compared within each subset,
-        with the result that its rows would give alone. One with nothing to compare is skipped, with a warning.
+        Each row's subset, such as its cell type, given as `labels` is. The groups are then compared within each
+        subset, as if it were alone. A subset with nothing to compare is skipped, with a warning.
     reference : label, optional
-        The group to compare with, instead of the rest.
+        The group to compare the others with, instead of all other rows.
     groups : sequence of labels, optional
-        Test only these. Their results are the same as when all are tested.
+        Test only these groups. Their results are the same as when all are tested.
     alternative : {"two-sided", "greater", "less"}
-        "greater" counts only gaps at which the tested group has the higher values, and "less" only the others.
-    min_effect : float
-        As in `ks_test`.
+        "greater" looks only for higher values in the tested group, and "less" only for lower ones.
     correction : {"bh", "by", "holm", "bonferroni", "none"}
+        As in `screen`. Each group's p-values are corrected separately, for the number of columns.
     method : {"auto", "exact", "permutation", "bound"}
-        "auto" is exact in columns of up to 10,000 rows. In longer ones a test is exact where that is cheap, and
-        otherwise gets a proven upper bound or, if its p-value is over 0.1, an "asymptotic" value. With strata or
-        subjects it is as in `ks_test`, and so are all other parameters.
+        "auto" is exact up to 10,000 rows. With more, a p-value is exact if that is cheap or likely to change a
+        decision. Otherwise it is a proven upper bound or, if it is over 0.1, may be an "asymptotic" approximation.
+        With strata or subjects, it is as in `ks_test`.
+    min_effect, n_permutations, random_state
+        As in `ks_test`.
+    nan_policy, backend, n_jobs, max_memory, progress, layer
+        As in `ks_statistic`.
 
     Returns
     -------

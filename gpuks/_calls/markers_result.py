@@ -74,32 +74,40 @@ def _categories(names: np.ndarray) -> "pd.Categorical":
 @public
 @dataclass(frozen=True, repr=False, eq=False)
 class MarkersResult(Result):
-    """The result of `markers`. Arrays have a line for each of `groups`, in input column order.
+    """The result of `markers`. Its arrays have a line for each of g tested groups, and a column for each of p features.
+
+    The "other side" is what a group was compared with: all other rows, or the reference. The effect sizes, from `auc`
+    on, describe the values as they were given, and weigh every row equally whatever the strata and subjects. They are
+    None in a result that was saved before release 0.2.0.
 
     Attributes
     ----------
-    groups, group_sizes : ndarray of shape (g,)
-        The groups that were tested, which leave out the reference. Under `by`, a group has a line in each subset.
+    groups : ndarray of shape (g,)
+        Each line's group. The reference has no line. Under `by`, a group has a line in each subset.
+    group_sizes : ndarray of shape (g,)
+        The number of rows in each line's group.
     by : ndarray of shape (g,) or None
-        The subset of each line.
+        Each line's subset.
     statistic, pvalue, log10_pvalue, method : ndarray of shape (g, p)
         As in `KSResult`.
     sign : ndarray of shape (g, p)
-        1 where the group's values are the higher ones at the largest gap, -1 where they are the lower,
-        and 0 where there is no gap.
+        1 if the group has the higher values at the largest gap, -1 if it has the lower, and 0 if there is no gap.
     adjusted_pvalue : ndarray of shape (g, p)
-        Corrected over the columns, for each line on its own.
+        Corrected for the number of features, separately in each line.
     reference : label or None
+        The group that the others were compared with, if any.
     feature_names : ndarray of shape (p,)
+        The columns' names, or else their numbers.
     backend : str
+        The backend that did the work.
     n_present : ndarray of shape (g, p)
-        The number of values that the group has in each column. None in a result stored before it was recorded.
+        The number of values that the group has in each column. None in a result saved by the first release.
     auc : ndarray of shape (g, p)
         The chance that a row of the group has a higher value than one of the other side, with ties counting half.
-    mean, other_mean, nonzero_share, other_nonzero_share : ndarray of shape (g, p)
-        Of the group and of the other side, which is the rest or the reference. Like `auc`, they are of the values
-        as given, and weigh every row the same whatever the strata and subjects. All five are None in a result
-        stored before they were recorded.
+    mean, other_mean : ndarray of shape (g, p)
+        The mean of the group, and of the other side.
+    nonzero_share, other_nonzero_share : ndarray of shape (g, p)
+        The share of the values that are not zero, in the group and on the other side.
     """
 
     groups: np.ndarray
@@ -157,14 +165,14 @@ class MarkersResult(Result):
         return self._whole_effect("other_nonzero_share")
 
     def log2_fold_change(self, scale: Scale) -> np.ndarray:
-        """Of each group over the other side, with shape (g, p).
+        """The log2 fold change of each group over the other side, as an array of shape (g, p).
 
         Parameters
         ----------
         scale : {"linear", "log1p", "log2"}
-            That of the values. "linear" gives log2(mean / other_mean), with 1e-9 added to both if either is zero,
-            and NaN for a negative mean. "log1p" gives scanpy's fold change, which first turns each mean back by
-            expm1. "log2" gives the difference of the means.
+            The scale that your values are on. "linear" gives log2(mean / other_mean), with 1e-9 added to both if
+            either is zero, and NaN for a negative mean. "log1p" gives scanpy's fold change, which first undoes the
+            logarithm on each mean. "log2" gives the difference of the means.
         """
         if (effects := self._effects) is None:
             raise ValueError("this result was stored without means, so it has no fold changes; run markers again")
@@ -175,9 +183,10 @@ class MarkersResult(Result):
         return _by_lines(self.statistic.shape, derive)
 
     def confidence_interval(self, confidence_level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The lowest and highest plausible value of each statistic in the population, each of shape (g, p).
+        """The lowest and the highest plausible value of each statistic in the population, as two arrays.
 
-        Each test's interval holds it with at least this chance, with any ties. Rows must be independent.
+        Each interval contains its own true value with a chance of at least `confidence_level`, whatever the ties. The
+        intervals are not corrected for their number, and are not available with strata or subjects.
         """
         if self._factors is None or (effects := self._effects) is None:
             raise ValueError(NO_INTERVAL)

@@ -71,26 +71,28 @@ def _like(counts: Any, matrix: Matrix, budget: int) -> Any:
 
 @public
 def match_depth(counts: MatrixLike, labels: Labels, random_state: Seed = 0, *, layer: str | None = None) -> Any:
-    """Discard counts at random until the groups have the same spread of sequencing depths.
+    """Discard counts at random until all groups have the same distribution of sequencing depths.
 
-    Each row has a quantile among its own group's totals. Its counts are thinned binomially to the lowest of all
-    groups' totals at that quantile. Normalise afterwards. It warns if over half of the counts are discarded.
+    A row's depth is its total of counts. Depths are matched quantile by quantile: each group's median row is thinned
+    to the lowest of the groups' medians, and so on. Normalise afterwards. It warns if over half of the counts are
+    discarded.
 
     Parameters
     ----------
     counts : array, sparse matrix, pandas frame or AnnData, of shape (n, p)
         Raw counts, with samples in rows. They are never modified.
     labels : sequence of length n
-        As in `ks_statistic`. A row without a label keeps its counts.
+        Each row's group, as in `ks_statistic`. A row without a label keeps its counts.
     random_state : int, numpy.random.Generator or None
-        One seed gives the same counts in every container. None draws a fresh one.
+        The same seed gives the same counts, in any container. None draws a fresh one.
     layer : str, optional
-        Of an AnnData, the layer to thin instead of `X`.
+        If `counts` is an AnnData, the layer to thin instead of its main matrix.
 
     Returns
     -------
-    The thinned counts, in the same kind of container and of the same type. An AnnData is copied into memory, and
-    only its `X`, or that layer, differs.
+    matrix of shape (n, p)
+        The thinned counts, in the same kind of container and of the same type. An AnnData is copied into memory,
+        and only its `X`, or that layer, differs.
 
     Examples
     --------

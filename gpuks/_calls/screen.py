@@ -42,18 +42,19 @@ from gpuks._warnings import warn_caller
 @public
 @dataclass(frozen=True, repr=False, eq=False)
 class ScreenResult(KSResult):
-    """The result of `screen`: a `KSResult` with the selection.
+    """The result of `screen`. It has all the fields and methods of `KSResult`, and also these.
 
     Attributes
     ----------
     adjusted_pvalue : ndarray of shape (p,)
-        All NaN under a threshold or `top_k`.
+        The p-values after the correction. All are NaN under a threshold or `top_k`.
     selected : ndarray of int
-        The kept columns, ascending.
+        The numbers of the kept columns, in rising order. `feature_names[selected]` gives their names.
     threshold : float or None
-        The number that a kept statistic exceeds; None under the other rules.
+        The number that a statistic had to exceed. None if the rule was not a threshold.
     ranking : ndarray of shape (p,)
-        Columns by falling statistic, or under compare="rest" by rising p-value; ties by index.
+        The columns' numbers, from the largest statistic down or, under compare="rest", from the smallest p-value
+        up. Equal columns stay in their input order.
     """
 
     adjusted_pvalue: np.ndarray
@@ -239,23 +240,30 @@ def screen(
 
     Parameters
     ----------
-    X, labels, strata, subjects, centre, compare, min_effect, method, n_permutations, random_state
-        As in `ks_test`, and so are nan_policy, backend, n_jobs, max_memory and progress.
+    X : matrix of shape (n, p)
+        Samples in rows and features in columns, in any container that `ks_statistic` takes.
+    labels : sequence of length n
+        Each row's group or, if `X` is an AnnData, the name of a column of `obs`.
+    strata, subjects, centre
+        Each row's batch and donor, and whether to remove their baselines, as in `ks_statistic`.
     alpha : float
         A column is kept if its adjusted p-value is at most this.
     correction : {"bh", "by", "holm", "bonferroni", "maxt", "none"}
-        "bh" and "by" control the false discovery rate, and the next three the familywise error. Under "maxt",
-        columns with missing cells get their share of the level through Holm.
+        How to allow for testing many columns. "bh" (Benjamini-Hochberg) and "by" (Benjamini-Yekutieli) limit the
+        expected share of false keeps to `alpha`. The next three limit the chance of any false keep. "maxt" does so
+        by permutations, and gains from correlated columns; it leaves those with missing cells to Holm's method.
     threshold : float or "dkw", optional
-        Keep the columns whose statistic is strictly above this, and skip the p-values. "dkw" is
-        `bounds.uniform_radius` at eta = `alpha`, and does not apply with strata or subjects.
+        Keep the columns whose statistic is strictly above this, and skip the p-values. "dkw" is the paper's
+        threshold, `bounds.uniform_radius` with `eta` equal to `alpha`, and is refused with strata or subjects.
     top_k : int, optional
-        Keep the columns with the largest statistics, and skip the p-values. Under compare="rest", those with
-        the smallest p-values.
+        Keep this many columns with the largest statistics, and skip the p-values. Under compare="rest", keep those
+        with the smallest p-values.
     label_error : float
-        The share of each group that may be mislabelled; it widens the "dkw" threshold.
-    layer : str, optional
-        Of an AnnData, the layer to use instead of `X`.
+        The share of each group that may be mislabelled. It raises the "dkw" threshold.
+    compare, min_effect, method, n_permutations, random_state
+        What is tested, and how its p-value is found, as in `ks_test`.
+    nan_policy, backend, n_jobs, max_memory, progress, layer
+        As in `ks_statistic`.
 
     Returns
     -------

@@ -52,31 +52,32 @@ def screen_continuous(
     progress: bool | None = None,
     layer: str | None = None,
 ) -> ScreenResult:
-    """Keep the columns whose distributions change with a continuous target: the fused Kolmogorov filter.
+    """Keep the columns whose distributions change with a number, such as age: the fused Kolmogorov filter.
 
-    For G = 3 to ceil(ln n), the target is cut into G slices of equal count, with equal values kept together. A column's
-    statistic is the sum of its several-sample statistics over these slicings, so it may exceed 1. Only the order of the
-    values counts, in `X` and in `y`.
+    The rows are cut by their target into 3 slices of equal size, then into 4, and so on up to ceil(ln n). Equal
+    targets stay together. A column's statistic is the sum of its usual statistics over these slicings, so it may
+    exceed 1. Only the order of the values counts, in `X` and in `y`.
 
     Parameters
     ----------
+    X : matrix of shape (n, p)
+        As in `ks_statistic`. At least eight rows are needed.
     y : sequence of n real numbers
-        Or the name of an `obs` column if `X` is an AnnData. At least eight are needed.
+        The target or, if `X` is an AnnData, the name of a column of `obs`.
     threshold : float, optional
         Keep the columns whose statistic is strictly above this, and skip the p-values.
     method : {"auto", "permutation", "bound"}
-        "auto" permutes, samples the small p-values again from permutations that are tilted towards them, and reports
-        a proven upper bound where that is under 1e-9.
+        "auto" permutes, and refines the small p-values by importance sampling. Below 1e-9, it reports a proven upper
+        bound.
     nan_policy : {"raise", "omit"}
-        "omit" drops rows without a target and, from the slices of the others, each column's missing cells. All other
-        parameters are as in `screen`.
-    layer : str, optional
-        Of an AnnData, the layer to use instead of `X`.
+        "omit" drops the rows without a target, slices the others, and tests each column on the values that it has.
+    alpha, correction, top_k, n_permutations, random_state, backend, n_jobs, max_memory, progress, layer
+        As in `screen`.
 
     Returns
     -------
     ScreenResult
-        Its `groups`, `pair` and `location` are those of the finest slicing.
+        Its `groups`, `pair` and `location` describe the finest slicing.
 
     Examples
     --------

@@ -34,16 +34,18 @@ class IterativeResult(Result):
     Attributes
     ----------
     selected : ndarray of int
-        The chosen columns, in their order of entry.
+        The numbers of the chosen columns, in the order in which they were chosen.
     scores : ndarray
-        Each step's gain: the fall in `log_loss`.
+        Each step's gain, which is how much it lowered `log_loss`.
     log_loss : ndarray
         The classifier's mean log loss after the step, in nats, on the rows that chose the columns.
     statistic : ndarray
-        The column's largest gap in the scan of the residuals before it entered.
+        How well the column followed the classifier's errors just before it was chosen: its largest gap in the scan
+        of the residuals. This is not its Kolmogorov-Smirnov statistic.
     feature_names : ndarray of shape (p,)
-    groups, group_sizes : ndarray of shape (r,)
-    backend : str
+        The names of all the columns, or else their numbers.
+    groups, group_sizes, backend
+        As in `KSResult`.
     """
 
     selected: np.ndarray
@@ -176,28 +178,29 @@ def screen_iterative(
 ) -> IterativeResult:
     """Choose a few columns that together tell the groups apart, and do not repeat each other.
 
-    In each round the classifier is fitted to the columns so far. For each group, every column is scanned with the row
-    weights (in the group - its fitted probability) / (the indicator's standard deviation). The classifier is refitted
-    with each of the ten columns whose sums stray furthest, and the one that fits best enters. This is a search, and
-    has no p-values.
+    Each round fits a classifier to the columns so far, and scores every column by how well it follows that
+    classifier's errors. The classifier is refitted with each of the ten best, and the one that fits best is chosen.
+    This is a search, and has no p-values, so judge its result on other rows.
 
     Parameters
     ----------
+    X, labels
+        As in `ks_statistic`.
     n_features : int
-        How many columns to choose, with those of `include`. A constant column is never chosen, nor one that puts the
-        rows in the same or the opposite order as a chosen one.
+        How many columns to choose, counting those of `include`. A constant column is never chosen, and neither is
+        one that puts the rows in the same order as a chosen one, or in the opposite order.
     estimator : scikit-learn classifier with `predict_proba`, optional
-        By default a logistic regression on standardised columns, whose far outliers are pulled in.
-        One that can memorise noise, such as a forest, is judged on held-out rows, in three folds.
+        By default, a logistic regression on standardised columns whose extreme values are pulled in. A classifier
+        that can fit pure noise, such as a forest, is judged on held-out rows, in three folds.
     include : names or numbers of columns, optional
-        These enter first, in this order.
+        These are chosen first, in this order.
     random_state : int, numpy.random.Generator or None
-        For those folds, and for an estimator without a seed of its own.
+        The seed for those folds, and for an estimator that has no seed of its own.
     nan_policy : {"raise", "omit"}
-        "omit" drops rows without a label. The default classifier takes a missing cell as its column's mean, and
-        any other gets NaN. All other parameters are as in `ks_statistic`.
-    layer : str, optional
-        Of an AnnData, the layer to use instead of `X`.
+        "omit" drops rows without a label. The default classifier replaces a missing cell by its column's mean, and
+        any other classifier gets NaN.
+    backend, n_jobs, max_memory, progress, layer
+        As in `ks_statistic`.
 
     Returns
     -------

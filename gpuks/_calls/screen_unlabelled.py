@@ -38,17 +38,17 @@ from gpuks._selection.rules import Rule
 @public
 @dataclass(frozen=True, repr=False, eq=False)
 class UnlabelledResult(ScreenResult):
-    """The result of `screen_unlabelled`: a `ScreenResult`, with the labels that it used.
+    """The result of `screen_unlabelled`. It has all the fields of `ScreenResult`, and also the labels that it used.
 
     Attributes
     ----------
     test_rows : ndarray of shape (m,)
-        The rows that were tested. The others were the pilot.
+        The numbers of the rows that were tested. The other rows were used to find the clusters.
     fold : ndarray of shape (p,)
-        Each column's fold.
+        The fold that each column was in.
     labels : ndarray of shape (folds, m)
-        The test rows' clusters, as found without each fold and numbered alike across folds.
-        `group_sizes` holds their mean sizes.
+        For each fold, the test rows' clusters as found without that fold. Matching clusters have the same number in
+        all folds, and `group_sizes` holds their mean sizes.
     """
 
     test_rows: np.ndarray
@@ -150,26 +150,31 @@ def screen_unlabelled(
     progress: bool | None = None,
     layer: str | None = None,
 ) -> UnlabelledResult:
-    """Screen by clusters found in `X` itself, with labels that never saw the values under test (Assumption 2.2).
+    """Cluster the rows, and keep the columns that differ between the clusters, without using any value twice.
 
-    Rows are split at random into a pilot and a test part, and columns into folds. For each fold, the
-    clusterer is fitted to the pilot rows without that fold and labels the test rows without it; the
-    fold's columns are then tested on the test rows.
+    Testing the same values that formed the clusters would make p-values far too small (Assumption 2.2 of the paper).
+    So the rows are split at random into a pilot part and a test part, and the columns into folds. For each fold, the
+    other columns are used to cluster the pilot rows and to label the test rows. The fold's columns are then tested on
+    the test rows.
 
-    A p-value is valid if its column, when inactive, is independent of the columns in the other folds.
-    Noise that is correlated across folds can itself form the clusters, and is then selected.
+    A p-value is valid if a column without real signal is independent of the columns in the other folds. Noise that
+    many columns share, such as a batch effect, can form clusters of its own, and those columns are then kept.
 
     Parameters
     ----------
     X : matrix of shape (n, p)
-        In memory, dense or sparse.
+        A dense or sparse matrix in memory.
     clusterer : scikit-learn clusterer or int
-        A number stands for k-means. One without `predict` labels rows by the nearest cluster mean.
+        A number means k-means with that many clusters. If the clusterer has no `predict`, a test row joins the
+        cluster with the nearest mean.
     n_folds : int
+        The number of folds that the columns are split into.
     pilot_fraction : float
-        All other parameters are as in `screen`. "maxt" is applied within folds, and Bonferroni across them.
-    layer : str, optional
-        Of an AnnData, the layer to use instead of `X`.
+        The share of the rows that are used to find the clusters.
+    compare, alpha, correction, threshold, top_k, label_error, method, n_permutations, random_state
+        As in `screen`. The correction "maxt" is applied within each fold, and Bonferroni's across the folds.
+    nan_policy, backend, n_jobs, max_memory, progress, layer
+        As in `ks_statistic`.
 
     Returns
     -------

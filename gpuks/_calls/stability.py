@@ -50,13 +50,15 @@ class StabilityResult(Result):
     Attributes
     ----------
     frequency : ndarray of shape (p,)
-        The share of replicates in which the column was selected.
+        The share of the replicates in which each column was kept.
     ranking : ndarray of shape (p,)
-        Columns by falling frequency, ties by index.
-    statistic, feature_names : ndarray of shape (p,)
-        Of the data as given.
+        The columns' numbers, from the highest frequency down. Equal columns stay in their input order.
+    statistic : ndarray of shape (p,)
+        The statistics of the original data.
     n_bootstraps : int
-    backend : str
+        The number of replicates.
+    feature_names, backend
+        As in `KSResult`.
     """
 
     frequency: np.ndarray
@@ -68,11 +70,11 @@ class StabilityResult(Result):
     _rule: str
 
     def error_bound(self, eta: float = 0.05) -> float:
-        """With probability 1 - `eta`, every frequency is this close to its value with endless replicates."""
+        """With probability 1 - `eta`, every frequency is this close to what endless replicates would give."""
         return bounds.bootstrap_radius(self.n_bootstraps, self.frequency.size, eta)
 
     def bootstraps_needed(self, gap: float, eta: float = 0.05) -> int:
-        """Replicates enough that columns whose frequencies lead by `gap` rank first with probability 1 - `eta`."""
+        """How many replicates it takes, with probability 1 - `eta`, to order frequencies that are `gap` apart."""
         return bounds.bootstraps_for_gap(self.frequency.size, gap, eta)
 
     def to_frame(self) -> "pd.DataFrame":
@@ -163,21 +165,26 @@ def stability(
     progress: bool | None = None,
     layer: str | None = None,
 ) -> StabilityResult:
-    """Repeat `screen` on bootstrap samples drawn within each group (equation 2.8 of the paper).
+    """Find how often each column is kept when the rows are resampled (equation 2.8 of the paper).
 
-    Under a threshold or `top_k` by statistic this equals resampling and screening. Under a p-value rule, and
-    under compare="rest", a replicate's statistic is referred to the null distribution of the original column,
-    because the ties that resampling makes are not in the data; the rule is then applied within the replicate.
+    Each bootstrap replicate draws rows with replacement within each group, and is screened. With strata, rows are
+    drawn within their stratum and group. With subjects, whole subjects are drawn, among those that have the same
+    groups in the same strata, so pairs stay together.
 
-    With strata, rows are drawn within their stratum and group. With subjects, whole subjects are drawn, from those
-    with the same groups in the same strata, so pairs stay together.
+    The rows that resampling repeats are not real ties. So under a rule with p-values, and under compare="rest", a
+    replicate's statistic gets the p-value that it would have in the original column. The rule is then applied within
+    the replicate. A frequency is not a p-value: columns that do not differ are kept far more often than `alpha`.
 
     Parameters
     ----------
+    X, labels, strata, subjects, centre
+        As in `ks_statistic`.
     n_bootstraps : int
-        The number of replicates. All other parameters are as in `screen`.
-    layer : str, optional
-        Of an AnnData, the layer to use instead of `X`.
+        The number of replicates.
+    compare, alpha, correction, threshold, top_k, label_error, method, n_permutations, random_state
+        As in `screen`.
+    nan_policy, backend, n_jobs, max_memory, progress, layer
+        As in `ks_statistic`.
 
     Returns
     -------
