@@ -1,6 +1,7 @@
-"""The examples in the README and docs/ run, and their links lead somewhere."""
+"""The examples in the README and docs/ run, the tutorials print what they show, and links lead somewhere."""
 
 import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -13,11 +14,19 @@ import pytest
 
 import gpuks
 from bench.gpu import plain_statistic
+from docs.tutorials import refresh
 from gpuks import ks_statistic
 from gpuks._cli.main import main
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
+GUIDES = [page for page in PAGES if page not in refresh.PAGES]
+PUBLIC = {
+    prefix + name: definition
+    for prefix, module in {"": gpuks, "bounds.": gpuks.bounds, "plot.": gpuks.plot}.items()
+    for name in module.__all__
+    if not inspect.ismodule(definition := getattr(module, name))
+}
 
 
 def blocks(page, language):
@@ -25,7 +34,7 @@ def blocks(page, language):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in GUIDES if blocks(page, "python")], ids=lambda page: page.name)
 def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
@@ -39,7 +48,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
     "command",
     [
         line
-        for page in PAGES
+        for page in GUIDES
         for block in blocks(page, "sh")
         for line in block.splitlines()
         if line.startswith("gpuks ")
@@ -64,21 +73,33 @@ def test_shell_examples(command, tmp_path, monkeypatch, capsys):
     assert "Kept" in "".join(capsys.readouterr())
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize("page", refresh.PAGES, ids=lambda page: page.name)
+def test_tutorials_show_what_their_code_gives(page, tmp_path):
+    """If the output is meant to change, `python -m docs.tutorials.refresh` rewrites it."""
+    shown = page.read_text(encoding="utf-8")
+    assert all(blocks(page, "text"))
+    assert refresh.EXAMPLE.sub("", shown).count("```") == 0  # so every block is run or compared
+    backend = re.compile(r"Backend: \w+")  # which depends on what has been compiled
+    assert backend.sub("", refresh.run(page, tmp_path)) == backend.sub("", shown)
+    assert {picture.name for picture in refresh.pictures(page)} <= {own.name for own in tmp_path.glob("*.png")}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links(page):
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         linked = page.parent / target if target else page
         assert linked.exists(), target
         headings = re.findall(r"(?m)^#+ (.*)", linked.read_text(encoding="utf-8")) if anchor else [""]
-        assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+        assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-DOCUMENTED = [
-    getattr(module, name)
-    for module in (gpuks, gpuks.bounds, gpuks.plot)
-    for name in module.__all__
-    if ">>>" in getattr(module, name).__doc__
-]
+def test_the_reference_lists_everything_public():
+    listed = re.findall(r"(?m)^\| `([\w.]+)` \|", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
+    assert sorted(listed) == sorted(PUBLIC)
+
+
+DOCUMENTED = [definition for definition in PUBLIC.values() if ">>>" in definition.__doc__]
 
 
 @pytest.mark.parametrize("definition", DOCUMENTED, ids=lambda definition: definition.__name__)
