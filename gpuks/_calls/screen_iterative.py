@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from gpuks._calls.results import SHOWN, Result, describe_groups, reduced, shown, to_frame
 from gpuks._engine.rounds import Round, in_rounds
@@ -14,6 +13,7 @@ from gpuks._inputs.annotated import with_layer
 from gpuks._inputs.take import column_number, dense_columns
 from gpuks._options import BackendName, Labels, MatrixLike, NanPolicy, Seed, check_count, read_seed
 from gpuks._public import public
+from gpuks._selection.blas import one_blas_thread
 from gpuks._selection.fits import Fitter, check_classifier, with_coded_weights
 from gpuks._selection.forward import Search, Step
 from gpuks._weights import Weights
@@ -136,8 +136,7 @@ def search_panel(
             pass
         return found.steps
 
-    # The fits are small, so BLAS's threads would only wait for each other, and its sums would depend on their number.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         steps = in_rounds(study, groups, wanted, search)
     if len(steps) < (1 if n_features is None else wanted):
         raise ValueError(
