@@ -27,6 +27,7 @@ from gpuks._cli.numbering import shown_names, typed_feature, with_columns
 from gpuks._cli.wording import in_flags
 from gpuks._engine.settings import Settings
 from gpuks._inputs.labels import object_array
+from gpuks._inputs.masked import only_columns
 from gpuks._inputs.matrix import read_matrix
 from gpuks._inputs.take import row_bands
 from gpuks._limits import MAX_BOOTSTRAPS
@@ -177,7 +178,13 @@ def _run_iterative(args: Namespace) -> None:
     def draw(path: Path) -> None:
         page.write_page(path, page.iterative_panels(dataset, result))
 
-    _finish(args, dataset, [result.to_frame()], result.selected, draw, text)
+    table = result.to_frame().assign(residual_gap=result.statistic)
+    if args.output is not None:
+        # The result's own statistic is that of the residuals. The table's is the feature's, as under any other rule.
+        chosen = only_columns(matrix, np.isin(np.arange(matrix.shape[1]), result.selected))
+        options.pop("random_state")
+        table["statistic"] = gpuks.ks_statistic(chosen, dataset.labels, **options)[result.selected.argsort().argsort()]
+    _finish(args, dataset, [table], result.selected, draw, text)
 
 
 def run_screen(args: Namespace) -> None:

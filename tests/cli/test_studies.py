@@ -1,11 +1,13 @@
 """Strata, subjects, panels and continuous targets from the shell."""
 
+from itertools import combinations
 from pathlib import Path
 
 import anndata
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import gpuks
 from tests.cli.example import write
@@ -70,7 +72,10 @@ def test_a_panel(run):
         "screen data --label-column group --iterative 3 --start-with z -o - --reduced kept.csv --plot page.png"
     )
     expected = gpuks.screen_iterative(VALUES, SHEET["group"], 3, include="z")
-    pd.testing.assert_frame_equal(outcome.table, expected.to_frame(), check_dtype=False)
+    pairs = list(combinations([own for _, own in expected.transform(VALUES).groupby(SHEET["group"])], 2))
+    gaps = np.max([stats.ks_2samp(*pair, method="asymp").statistic for pair in pairs], axis=0)
+    table = expected.to_frame().assign(statistic=gaps, residual_gap=expected.statistic)
+    pd.testing.assert_frame_equal(outcome.table, table, check_dtype=False)
     assert outcome.table["feature"].tolist()[:2] == ["z", "x"]
     pd.testing.assert_frame_equal(pd.read_csv("kept.csv", index_col=0), expected.transform(VALUES))
     assert "no p-values" in outcome.err
