@@ -5,11 +5,11 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
 
+from gpuks._compiling import call_compiling_if, may_compile
 from gpuks._machine import usable_cores
 
 Item = TypeVar("Item")
@@ -18,9 +18,6 @@ Result = TypeVar("Result")
 # joblib and Dask set these in their workers to each worker's share of the machine.
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
 _POLL_SECONDS = 0.2
-
-# Set once any kernel has to be compiled, so that the thread that waits can say why it does.
-compiling = threading.Event()
 
 _task = threading.local()
 _lock = threading.Lock()
@@ -57,21 +54,6 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_pool)
 
 
-def note_compiling() -> None:
-    compiling.set()
-    getattr(_task, "on_compiling", lambda: None)()
-
-
-@contextmanager
-def on_compiling(tell: Callable[[], None]) -> Iterator[None]:
-    """For a thread that runs kernels itself, and so cannot watch `compiling`."""
-    _task.on_compiling = tell
-    try:
-        yield
-    finally:
-        del _task.on_compiling
-
-
 def is_on_pool() -> bool:
     return hasattr(_task, "stop")
 
@@ -100,11 +82,11 @@ class Workers:
         self.count = count
         # Long kernels poll this flag and return early, with results that are thrown away.
         self.stop = np.zeros(1, np.uint8)
-        self._on_wait = on_wait
+        self._on_wait, self._may_compile = on_wait, may_compile()
 
     def _run(self, function: Callable[[Item], Result], item: Item) -> Result:
         _task.stop = self.stop
-        return function(item)
+        return call_compiling_if(self._may_compile, function, item)
 
     def map(
         self, function: Callable[[Item], Result], items: Iterable[Item], at_once: int | None = None

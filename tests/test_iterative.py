@@ -1,7 +1,9 @@
 """The forward search for a small panel."""
 
 import pickle
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import anndata
 import dask.array as da
@@ -16,11 +18,13 @@ from sklearn.metrics import log_loss
 from sklearn.mixture import GaussianMixture
 from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
+from threadpoolctl import threadpool_info
 
 import gpuks
 from bench import methods
 from bench.groups import working_bytes
 from gpuks._backends.cpu.backend import CpuBackend
+from gpuks._engine.progress import StepProgress
 from gpuks._selection.fits import logistic_regression
 from tests.data import assert_same_result, shared
 from tests.emulator.arrays import EmulatedArray, EmulatedSparse
@@ -208,3 +212,47 @@ def test_a_numpy_matrix_is_taken_as_an_array_and_a_mixture_is_refused():
         assert_same_result(gpuks.screen_iterative(np.matrix(X), labels, 2), gpuks.screen_iterative(X, labels, 2))
     with pytest.raises(TypeError, match="GaussianMixture does not learn from labels"):
         gpuks.screen_iterative(X, labels, 2, GaussianMixture())
+
+
+def test_overlapping_searches_give_blas_its_threads_back():
+    """The first to begin ends first, while the second still runs."""
+    first_began, second_began, first_ended, seen = threading.Event(), threading.Event(), threading.Event(), []
+
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def search(began, until):
+        class Waiting(LogisticRegression):
+            def fit(self, X, y):
+                # The fit to noise comes before the search.
+                if X.max() > 1:
+                    began.set()
+                    assert until.wait(120)
+                    seen.append(blas_threads())
+                return super().fit(X, y)
+
+        return gpuks.screen_iterative(WINE[["alcohol"]], KINDS, 1, Waiting())
+
+    if (before := blas_threads()) <= {1}:
+        pytest.skip("BLAS has one thread anyway")
+    with ThreadPoolExecutor(2) as callers:
+        first = callers.submit(search, first_began, second_began)
+        assert first_began.wait(120)
+        second = callers.submit(search, second_began, first_ended)
+        first.result()
+        first_ended.set()
+        second.result()
+        assert (seen, blas_threads()) == ([{1}, {1}], before)
+
+
+@pytest.mark.parametrize("container", [np.asarray, da.from_array])
+def test_the_bar_counts_steps(container, monkeypatch):
+    shown, refresh = set(), StepProgress.refresh
+
+    def watch(progress):
+        refresh(progress)
+        shown.add((progress._bar.n, progress._bar.total, progress._bar.unit))
+
+    monkeypatch.setattr(StepProgress, "refresh", watch)
+    gpuks.screen_iterative(container(WINE.to_numpy()), KINDS, 3, progress=True)
+    assert shown == {(done, 3, " steps") for done in range(3)}

@@ -40,4 +40,4 @@ def choose_backend(
         return OracleBackend(stop)
     from gpuks._backends.cpu.backend import CpuBackend
 
-    return CpuBackend(stop, budget // 8)
+    return CpuBackend(stop, budget // 8, compiles_least=name == "auto")

@@ -137,7 +137,7 @@ def _separated_pvalue(sizes: np.ndarray, calibration: Calibration, compare: Comp
     """Of a column without ties whose groups do not overlap, with the largest at one end."""
     labels = np.repeat(np.arange(sizes.size), np.sort(sizes)[::-1])
     job = job_for_test(Groups(labels.astype(np.uint16), sizes.size), calibration, compare)
-    settings = Settings(backend="numpy" if backend == "numpy" else "cpu", progress=False)
+    settings = Settings(backend="numpy" if backend == "numpy" else "auto", progress=False)
     pvalues = scan(read_matrix(np.arange(labels.size, dtype=float)), job, settings).pvalues
     assert pvalues is not None
     return pvalues.pvalue.item()

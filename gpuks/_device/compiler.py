@@ -4,15 +4,15 @@ CuPy's own compile path is not used, as it flushes float32 subnormals to zero.
 """
 
 import hashlib
-import os
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from gpuks._atomic import replacing
+from gpuks._compiling import Compilation, compiling
 from gpuks._device.variants import Variant, sources
-from gpuks._threads import compiling
+from gpuks._folders import cache_folder, is_writable, shared_folder
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
@@ -63,11 +63,6 @@ def compile_variant(variant: Variant, architecture: str, *extra_options: str) ->
         nvrtc.nvrtcDestroyProgram(program)
 
 
-def cache_folder() -> Path:
-    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(os.environ.get("GPUKS_CACHE_DIR") or Path(base, "gpuks"))
-
-
 @cache
 def sources_digest() -> str:
     return hashlib.sha256(repr(sources()).encode()).hexdigest()[:16]
@@ -75,25 +70,40 @@ def sources_digest() -> str:
 
 def has_cached_kernels() -> bool:
     """Whether these sources have been compiled before. It needs no CUDA."""
-    with suppress(OSError):
-        return any(cache_folder().glob(f"sort_columns-{sources_digest()}-*.bin"))
+    for folder in (cache_folder(), shared_folder()):
+        with suppress(OSError):
+            if any(folder.glob(f"sort_columns-{sources_digest()}-*.bin")):
+                return True
     return False
 
 
-def cached_cubin(variant: Variant, architecture: str) -> bytes:
-    """A file starts with the digest of its cubin, so a damaged one is compiled again. The cache is optional."""
+def _file_name(variant: Variant, architecture: str) -> str:
     identity = repr((variant.file, variant.options, architecture, nvrtc_version()))
-    path = (
-        cache_folder() / f"{variant.file}-{sources_digest()}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.bin"
-    )
+    return f"{variant.file}-{sources_digest()}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.bin"
+
+
+def stored_cubin(variant: Variant, architecture: str, folder: Path) -> bytes | None:
+    """A file starts with the digest of its cubin, so a damaged one counts as none."""
     with suppress(OSError):
-        stored = path.read_bytes()
+        stored = (folder / _file_name(variant, architecture)).read_bytes()
         if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
             return stored[_DIGEST_BYTES:]
-    compiling.set()
-    cubin, _ = compile_variant(variant, architecture)
+    return None
+
+
+def store_cubin(variant: Variant, architecture: str, folder: Path, cubin: bytes) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    with replacing(folder / _file_name(variant, architecture)) as temporary:
+        temporary.write_bytes(hashlib.sha256(cubin).digest() + cubin)
+
+
+def cached_cubin(variant: Variant, architecture: str) -> bytes:
+    """The cache is optional."""
+    for folder in (cache_folder(), shared_folder()):
+        if cubin := stored_cubin(variant, architecture, folder):
+            return cubin
+    with compiling(Compilation(f"{variant.file} for the GPU", is_writable(cache_folder()))):
+        cubin, _ = compile_variant(variant, architecture)
     with suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as temporary:
-            temporary.write_bytes(hashlib.sha256(cubin).digest() + cubin)
+        store_cubin(variant, architecture, cache_folder(), cubin)
     return cubin

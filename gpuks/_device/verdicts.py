@@ -10,9 +10,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from gpuks._device.compiler import cache_folder
 from gpuks._device.driver import Driver
 from gpuks._device.variants import Variant
+from gpuks._folders import cache_folder
 
 # Says what is wrong with a variant, if anything is.
 Examine = Callable[[Variant], str | None]

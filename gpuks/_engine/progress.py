@@ -5,10 +5,13 @@ import time
 import warnings
 from typing import Any
 
-from gpuks._threads import compiling
+from gpuks._compiling import under_way
 
 DELAY_SECONDS = 2.0
-COMPILING_NOTICE = "gpuks: compiling its kernels, once; later runs reuse them"
+KEPT_NOTICE = "gpuks: compiling code that this job needs. Later runs reuse it; `gpuks compile` builds it all ahead."
+UNKEPT_NOTICE = "gpuks: compiling code that this job needs. It cannot be kept for later runs; `gpuks compile` says why."
+# A share of the columns would stand still meanwhile.
+COMPILING_FORMAT = "{desc}: compiling KERNEL [{elapsed}]"
 
 _notice_given = False
 
@@ -30,6 +33,9 @@ class Progress:
         self._bar: Any = None
         self._under_way: dict[int, float] = {}
 
+    def restart(self) -> None:
+        self._done, self._note, self._under_way = 0, "", {}
+
     def advance(self, count: int) -> None:
         self._under_way.pop(self._done, None)
         self._done, self._note = self._done + count, ""
@@ -45,27 +51,53 @@ class Progress:
 
     def announce_compiling(self) -> None:
         global _notice_given
-        if self._show and compiling.is_set() and not _notice_given:
+        if self._show and not _notice_given and (compilation := under_way()):
             _notice_given = True
+            notice = KEPT_NOTICE if compilation.is_kept else UNKEPT_NOTICE
             if self._bar is None:
-                print(COMPILING_NOTICE, file=sys.stderr, flush=True)
+                print(notice, file=sys.stderr, flush=True)
             else:
-                self._bar.write(COMPILING_NOTICE, file=sys.stderr)
+                self._bar.write(notice, file=sys.stderr)
 
     def refresh(self) -> None:
         self.announce_compiling()
         if not self._show or time.monotonic() < self._show_from:
             return
+        compilation = under_way()
+        layout = compilation and COMPILING_FORMAT.replace("KERNEL", compilation.kernel)
         if self._bar is None:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar, quietly
                 from tqdm.auto import tqdm
 
-            options = {"unit": f" {self._unit}", "leave": False, "miniters": 0}
+            options = {"unit": f" {self._unit}", "leave": False, "miniters": 0, "bar_format": layout}
             self._bar = tqdm(desc="gpuks", total=self._total, initial=self._done, **options)
+        self._bar.bar_format = layout
         self._bar.set_postfix_str(self._note, refresh=False)
         self._bar.update(self._done + int(sum(self._under_way.copy().values())) - self._bar.n)
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+class StepProgress(Progress):
+    """Counts the steps of a search, whatever the scans within them report."""
+
+    def __init__(self, total: int, show: bool | None) -> None:
+        super().__init__(total, show, "steps")
+        self._begun = 0
+
+    def restart(self) -> None:
+        super().restart()
+        self._begun = 0
+
+    def begin_step(self) -> None:
+        self._done, self._begun = self._begun, self._begun + 1
+        self.refresh()
+
+    def advance(self, count: int) -> None:
+        self.refresh()
+
+    def report_block(self, start: int, width: int, share: float) -> None:
+        pass

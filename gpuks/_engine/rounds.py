@@ -1,12 +1,16 @@
 """Several scans of row weights over one matrix. Its columns are sorted once if they fit in the budget."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from gpuks._engine.demand import Demand
+from gpuks._engine.distributed import scan_distributed
 from gpuks._engine.job import Block, Measured
+from gpuks._engine.progress import StepProgress
 from gpuks._engine.scan import Outcome, Scanner, with_scanner
 from gpuks._engine.study import Source
 from gpuks._groups import Groups
@@ -57,10 +61,13 @@ class WeightedJob:
 
 
 def in_rounds(source: Source, groups: Groups, n_rounds: int, search: Callable[[Round], Outcome]) -> Outcome:
-    """Runs a search that asks for about so many rounds. It starts again on the CPU if a GPU fails."""
+    """Runs a search that asks for about so many rounds. It may be started again, as `with_scanner` says."""
+    progress = StepProgress(n_rounds, source.settings.progress)
 
     def with_dask(weights: Weights) -> tuple[np.ndarray, str]:
-        findings = source.run(WeightedJob(groups, weights))
+        progress.begin_step()
+        quiet = replace(source.settings, progress=False)
+        findings = scan_distributed(source.matrix.dask_array, WeightedJob(groups, weights), quiet)
         return findings.record.gap, findings.backend
 
     def here(scanner: Scanner) -> Outcome:
@@ -68,12 +75,12 @@ def in_rounds(source: Source, groups: Groups, n_rounds: int, search: Callable[[R
         fits = KEPT_CELL_BYTES * source.matrix.cells <= min(scanner.budget // 2, backend.room_bytes)
 
         def one_round(weights: Weights) -> tuple[np.ndarray, str]:
+            progress.begin_step()
             job = WeightedJob(groups, weights, kept if fits else None)
             if not kept:
                 return scanner.run(job).record.gap, backend.name
             blocks = sorted(kept, key=lambda block: block.start)
             gaps = np.concatenate(list(scanner.workers.map(job.largest_gaps, blocks, backend.blocks_at_once)))
-            scanner.progress.advance(gaps.size)
             return gaps, backend.name
 
         try:
@@ -81,7 +88,7 @@ def in_rounds(source: Source, groups: Groups, n_rounds: int, search: Callable[[R
         finally:
             kept.clear()
 
-    if source.matrix.dask_array is not None:
-        return search(with_dask)
-    with source.naming_columns():
-        return with_scanner(source.matrix, source.settings, n_rounds * groups.count, here, n_rounds)
+    with closing(progress), source.naming_columns():
+        if source.matrix.dask_array is not None:
+            return search(with_dask)
+        return with_scanner(source.matrix, source.settings, Demand("columns", n_rounds * groups.count), progress, here)

@@ -3,10 +3,10 @@
 Of the budget, slabs take up to half, blocks in work a quarter, and tests that await p-values an eighth.
 """
 
-import warnings
+import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple, TypeVar
@@ -14,13 +14,15 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from gpuks._backends.choice import choose_backend
-from gpuks._backends.crossovers import Kind, count_work
+from gpuks._backends.crossovers import count_work
 from gpuks._backends.interface import Backend
+from gpuks._backends.stand_ins import OutOfTimeError, with_stand_in
 from gpuks._calibration.fused import find_fused_pvalues
 from gpuks._calibration.policy import find_pvalues, likely_primitives
+from gpuks._compiling import on_compiling
 from gpuks._device.verdicts import KernelCheckError
 from gpuks._engine.cells import Cells
-from gpuks._engine.demand import kind_of
+from gpuks._engine.demand import Demand, demand_of
 from gpuks._engine.gather import Gatherer
 from gpuks._engine.group_job import GroupJob
 from gpuks._engine.job import Block, Findings, Job, Measured, Record, block_scale
@@ -29,7 +31,8 @@ from gpuks._engine.settings import Settings
 from gpuks._inputs.blocks import Matrix, Slab, on_host
 from gpuks._inputs.sparse import column_slabs
 from gpuks._spans import spans
-from gpuks._threads import Inline, Workers, count_threads, on_compiling
+from gpuks._threads import Inline, Workers, count_threads
+from gpuks._warnings import warn_caller
 
 # Working bytes for a stored cell (a cast, a sort word, an entry, scans).
 CELL_BYTES = 32
@@ -152,27 +155,33 @@ class Scanner:
 
 
 def with_scanner(
-    matrix: Matrix,
-    settings: Settings,
-    n_replicates: int,
-    use: Callable[[Scanner], Outcome],
-    passes: int = 1,
-    kind: Kind = "columns",
+    matrix: Matrix, settings: Settings, demand: Demand, progress: Progress, use: Callable[[Scanner], Outcome]
 ) -> Outcome:
-    """Opens the backend for work on so many replicates. Under "auto", a GPU's failure starts it again on the CPU."""
-    with closing(Progress(passes * matrix.shape[1], settings.progress)) as progress:
-        workers = Workers(count_threads(settings.n_jobs), progress.refresh)
-        demand = count_work(matrix.cells, n_replicates), settings.memory_budget(), workers.stop, workers.count, kind
+    """Opens a backend. Under "auto" the work may start again on another: if a GPU fails, or to spare compiling."""
+
+    def attempt(name: str, deadline: float = math.inf) -> Outcome:
+        def on_wait() -> None:
+            if time.monotonic() > deadline:
+                raise OutOfTimeError
+            progress.refresh()
+
+        progress.restart()
+        workers, work = Workers(count_threads(settings.n_jobs), on_wait), count_work(matrix.cells, demand.n_replicates)
+        given = work, settings.memory_budget(), workers.stop, workers.count, demand.kind
         # The default budget is a share of the host's memory, and says nothing of a device's.
         limits_device = settings.max_memory is not None
-        with closing(choose_backend(settings.backend, matrix.device, *demand, limits_device)) as backend:
+        with closing(choose_backend(name, matrix.device, *given, limits_device)) as backend:
             try:
                 return use(Scanner(backend, matrix, settings, workers, progress))
             except (KernelCheckError, MemoryError) as error:
-                if settings.backend != "auto" or not backend.reads_device_memory:
+                if name != "auto" or not backend.reads_device_memory:
                     raise
-                warnings.warn(f"using the CPU, because {error}", RuntimeWarning, stacklevel=5)
-    return with_scanner(matrix, replace(settings, backend="cpu"), n_replicates, use, passes, kind)
+                warn_caller(f"using the CPU, because {error}", RuntimeWarning)
+        return attempt("cpu")
+
+    if settings.backend != "auto" or matrix.device is not None:
+        return attempt(settings.backend)
+    return with_stand_in(partial(attempt, "auto"), partial(attempt, "numpy"), demand.numpy_seconds(matrix))
 
 
 def _is_tiny(matrix: Matrix, job: Job[Any], settings: Settings) -> bool:
@@ -187,18 +196,27 @@ def _is_tiny(matrix: Matrix, job: Job[Any], settings: Settings) -> bool:
     )
 
 
-def _scan_at_once(matrix: Matrix, job: Job[Record], settings: Settings) -> Findings[Record]:
-    """As one block, on the calling thread."""
-    backend = choose_backend(settings.backend, None, 0, settings.memory_budget(), np.zeros(1, np.uint8))
-    with on_compiling((progress := Progress(0, settings.progress)).announce_compiling):
-        part = _measure_whole(backend, job, settings, progress, _Span(Slab(0, matrix.array), 0, matrix.shape[1]))
-        if part.tests is None or job.calibration is None:
-            return Findings(part.record, part.pvalues, backend.name)
-        pvalues = find_pvalues(part.tests, job.calibration, backend, Inline(), lambda share: None)
+def at_once(name: str, budget: int, show: bool | None, use: Callable[[Backend], Outcome]) -> Outcome:
+    """Opens a backend of the host for work that is too short to need threads, a progress bar or a deadline."""
+
+    def attempt(name: str, deadline: float = math.inf) -> Outcome:
+        return use(choose_backend(name, None, 0, budget, np.zeros(1, np.uint8)))
+
+    with on_compiling(lambda: Progress(0, show).announce_compiling()):
+        return with_stand_in(partial(attempt, name), partial(attempt, "numpy")) if name == "auto" else attempt(name)
+
+
+def _scan_as_one_block(matrix: Matrix, job: Job[Record], settings: Settings, backend: Backend) -> Findings[Record]:
+    part = _measure_whole(backend, job, settings, Progress(0, False), _Span(Slab(0, matrix.array), 0, matrix.shape[1]))
+    if part.tests is None or job.calibration is None:
+        return Findings(part.record, part.pvalues, backend.name)
+    pvalues = find_pvalues(part.tests, job.calibration, backend, Inline(), lambda share: None)
     return Findings(part.record, pvalues.reshape(-1, 1), backend.name)
 
 
 def scan(matrix: Matrix, job: Job[Record], settings: Settings) -> Findings[Record]:
     if _is_tiny(matrix, job, settings):
-        return _scan_at_once(matrix, job, settings)
-    return with_scanner(matrix, settings, job.n_replicates, lambda scanner: scanner.run(job), kind=kind_of(job))
+        use = partial(_scan_as_one_block, matrix, job, settings)
+        return at_once(settings.backend, settings.memory_budget(), settings.progress, use)
+    with closing(Progress(matrix.shape[1], settings.progress)) as progress:
+        return with_scanner(matrix, settings, demand_of(job), progress, lambda scanner: scanner.run(job))

@@ -6,15 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuks._backends.choice import choose_backend
-from gpuks._backends.interface import Tests
+from gpuks._backends.interface import Backend, Tests
 from gpuks._calibration.two_groups import by_side
 from gpuks._engine.group_job import GroupJob, designs_of
 from gpuks._engine.job import Block, Measured
-from gpuks._engine.progress import Progress
+from gpuks._engine.scan import at_once
 from gpuks._groups import Groups
 from gpuks._inputs.values import backend_dtype, read_locations
-from gpuks._threads import on_compiling
 
 # A pair of so many values in all is over before Ctrl-C matters, and "auto" gives it an exact p-value.
 SHORT_PAIR = 20_000
@@ -43,9 +41,11 @@ def measure_short_pair(first: np.ndarray, second: np.ndarray, side: int) -> tupl
         or (dtype := backend_dtype(values := np.concatenate([first, second]))) is None
     ):
         return None
-    groups, backend = two_groups((first.size, second.size)), choose_backend("cpu", None, 0, 0, np.zeros(1, np.uint8))
-    with on_compiling(lambda: Progress(0, None).announce_compiling()):
-        block = backend.sort(values.astype(dtype, copy=False)[:, None])
+    groups = two_groups((first.size, second.size))
+    column: np.ndarray = values.astype(dtype, copy=False)[:, None]
+
+    def measure(backend: Backend) -> tuple[float, float, Any, int] | None:
+        block = backend.sort(column)
         (gaps,), (locations,), sizes = block.one_sided_gaps(groups)
         if sizes is not None:
             return None
@@ -58,6 +58,8 @@ def measure_short_pair(first: np.ndarray, second: np.ndarray, side: int) -> tupl
             locations[own] + 0,
             1 - 2 * own,
         )
+
+    return at_once("auto", 0, None, measure)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The `cpu` backend: what its blocks share, and the p-values that need no block."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from gpuks._backends.cpu.sorting.tie_summaries import tie_fingerprints, tie_summ
 from gpuks._backends.cpu.sorting.transpose import transpose
 from gpuks._backends.cpu.tails import lattice, two_groups
 from gpuks._backends.interface import Replicates, Tests, TiePatterns
+from gpuks._backends.stand_ins import with_stand_in
 from gpuks._backends.stratified import PairUrns
 from gpuks._backends.tilting import Curves, CutColumn, TiltedSamples, Tilts
 from gpuks._threads import Workers
@@ -35,9 +37,10 @@ class CpuBackend:
     room_bytes = 1 << 62
     round_growth = 1 / 3
 
-    def __init__(self, stop: np.ndarray, cache_bytes: int) -> None:
+    def __init__(self, stop: np.ndarray, cache_bytes: int, compiles_least: bool = False) -> None:
+        """With `compiles_least`, one kernel may do the work of several faster ones that are not compiled yet."""
         self.stop = stop
-        self._cache_bytes = cache_bytes
+        self._cache_bytes, self._compiles_least = cache_bytes, compiles_least
         self._tables: dict[tuple[Replicates, int], ReplicateTables] = {}
 
     def tables(self, replicates: Replicates, first: int, size: int) -> ReplicateTables:
@@ -70,7 +73,15 @@ class CpuBackend:
         return out
 
     def exact_tails(self, tests: Tests) -> np.ndarray:
-        return two_groups.exact_tails(tests, self.stop, lambda: precompile.wait(self.stop))
+        given = tests, self.stop, partial(precompile.wait, "exact_tails", self.stop)
+        fastest = partial(two_groups.exact_tails, *given)
+        if not self._compiles_least:
+            return fastest()
+
+        def by_one_walk(deadline: float) -> np.ndarray:
+            return two_groups.tails_by_one_walk(*given) if two_groups.has_short_walks(tests) else fastest()
+
+        return with_stand_in(fastest, by_one_walk)
 
     def lattice_tails(self, tests: Tests) -> np.ndarray:
         return lattice.lattice_tails(tests, self.stop)
@@ -79,7 +90,7 @@ class CpuBackend:
         return bound.two_group_bounds(tests, stretches, self.stop)
 
     def several_group_bounds(self, tests: Tests) -> np.ndarray:
-        precompile.wait(self.stop)
+        precompile.wait("several_group_bounds", self.stop)
         return bound.several_group_bounds(tests, self.stop)
 
     def stratified_bounds(self, urns: PairUrns, below: np.ndarray, gaps: np.ndarray) -> np.ndarray:

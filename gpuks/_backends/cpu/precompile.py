@@ -17,12 +17,12 @@ from typing import Any
 import numpy as np
 
 from gpuks._backends.cpu.bounds import bound
-from gpuks._backends.cpu.native.jit import needs_compiling
+from gpuks._backends.cpu.native.cache import find_cache_problem
 from gpuks._backends.cpu.tails import tail_walk
 from gpuks._backends.interface import Tests, TiePatterns
-from gpuks._threads import compiling
+from gpuks._compiling import Compilation, NotCompiledError, call_compiling_if, compiling, may_compile
 
-# For each primitive: the kernel that is compiled last, its function, and group sizes that reach its own kernels.
+# For each primitive: its kernel that is worth a helper, the function that calls that, and group sizes for a test.
 _PARTS = {
     "exact_tails": (tail_walk.tail_log_pvalues, tail_walk.small_tails, [20, 21]),
     "several_group_bounds": (bound.several_group_sums, bound.several_group_bounds, [20, 20, 20]),
@@ -34,12 +34,25 @@ _lock = threading.Lock()
 _helpers: dict[str, subprocess.Popen[bytes] | None] = {}
 
 
+def _run_one_test(part: str) -> None:
+    _, function, sizes = _PARTS[part]
+    function(Tests(np.ones(1), np.array([sizes]), np.zeros(1, np.int64), TiePatterns.untied(1)), np.zeros(1, np.uint8))
+
+
+def _is_compiled(part: str) -> bool:
+    try:
+        call_compiling_if(False, _run_one_test, part)
+    except NotCompiledError:
+        return False
+    return True
+
+
 def start(part: str) -> None:
     with _lock, suppress(OSError):
-        if part in _PARTS and part not in _helpers:
+        if part in _PARTS and part not in _helpers and may_compile():
             _helpers[part] = None
-            if sys.executable and not getattr(sys, "frozen", False) and needs_compiling(_PARTS[part][0]):
-                compiling.set()
+            can_help = sys.executable and not getattr(sys, "frozen", False) and not find_cache_problem()
+            if can_help and not _is_compiled(part):
                 code = f"import gc; gc.disable(); import {__name__} as helper; helper.serve({part!r})"
                 streams: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
                 search = {"PYTHONPATH": os.pathsep.join(entry or os.getcwd() for entry in sys.path)}
@@ -47,10 +60,12 @@ def start(part: str) -> None:
                 _helpers[part] = helper
 
 
-def wait(stop: np.ndarray) -> None:
+def wait(part: str, stop: np.ndarray) -> None:
+    if (helper := _helpers.get(part)) is None or helper.poll() is not None or not may_compile():
+        return
     deadline = time.monotonic() + _LONGEST_WAIT_SECONDS
-    for helper in list(_helpers.values()):
-        while helper is not None and helper.poll() is None and time.monotonic() < deadline:
+    with compiling(Compilation(_PARTS[part][0].__name__)):
+        while helper.poll() is None and time.monotonic() < deadline:
             if stop[0]:
                 raise KeyboardInterrupt
             time.sleep(_POLL_SECONDS)
@@ -64,9 +79,7 @@ def _end_with_caller() -> None:
 def serve(part: str) -> None:
     """The helper's whole life: it runs the part's kernels on one test."""
     threading.Thread(target=_end_with_caller, daemon=True).start()
-    _, function, sizes = _PARTS[part]
-    tests = Tests(np.ones(1), np.array([sizes]), np.zeros(1, np.int64), TiePatterns.untied(1))
-    function(tests, np.zeros(1, np.uint8))
+    _run_one_test(part)
     os._exit(0)
 
 

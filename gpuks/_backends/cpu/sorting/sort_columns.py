@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuks._backends.cpu.native.jit import kernel, subroutine
+from gpuks._backends.cpu.native.jit import call_in_any_layout, kernel, subroutine
 from gpuks._backends.cpu.native.vectors import (
     SQUARE,
     VECTOR_BYTES,
@@ -220,12 +220,10 @@ def resolve(packed: Keys, entries: np.ndarray, lengths: np.ndarray, tied: np.nda
 def _fill_tile(part: np.ndarray, tile: np.ndarray, first: int) -> None:
     """With the columns of the view `part` as its lines, from the place `first` on."""
     n, count = part.shape
-    # Read-only, so that kernels are compiled once whether or not the caller's array is.
-    part.flags.writeable = False
     if part.strides[1] == part.itemsize and min(n, count) >= SQUARE:
-        transpose(part, tile, first)
+        call_in_any_layout(transpose, part, tile, first)
     elif n > NARROW_WORD_ROWS and abs(part.strides[0]) > VECTOR_BYTES:
-        transpose_narrow(part, tile, first)
+        call_in_any_layout(transpose_narrow, part, tile, first)
     else:
         tile[:count, first : first + n] = part.T
 

@@ -47,12 +47,12 @@ class SlabCells(NamedTuple):
 
 
 @kernel
-def count_cells(band: Band, counts: np.ndarray) -> int:
+def count_cells(columns: np.ndarray, starts: np.ndarray, ends: np.ndarray, counts: np.ndarray) -> int:
     """Returns how often a row steps back to an earlier column, or -1 if a column is outside the matrix."""
     steps_back = 0
-    for row in range(band.ends.size):
+    for row in range(ends.size):
         previous = 0
-        for column in band.columns[band.cursors[row] : band.ends[row]]:
+        for column in columns[starts[row] : ends[row]]:
             if np.uint64(column) >= np.uint64(counts.size):
                 return -1
             counts[np.uint64(column)] += 1
@@ -111,14 +111,17 @@ def move_found_cells(band: Band, slab: SlabCells) -> None:
                 _move(values[cell], top + row, columns[cell], slab)
 
 
+def _read_only(array: np.ndarray, dtype: Any) -> np.ndarray:
+    """So that kernels are compiled once, whether or not the caller's array is."""
+    view = np.require(array, requirements=["C", "A"]).view(dtype)
+    view.flags.writeable = False
+    return view
+
+
 def _bands(matrix: Any, count: int) -> list[Band]:
-    values = np.ascontiguousarray(matrix.data).view(f"u{matrix.dtype.itemsize}")
-    columns, starts = np.ascontiguousarray(matrix.indices), np.ascontiguousarray(matrix.indptr)
-    edges = np.r_[
-        0,
-        np.searchsorted(starts, (np.arange(1, count) * int(starts[-1]) // count).astype(starts.dtype)),
-        matrix.shape[0],
-    ].tolist()
+    values = _read_only(matrix.data, f"u{matrix.dtype.itemsize}")
+    columns, starts = _read_only(matrix.indices, matrix.indices.dtype), matrix.indptr.astype(np.int64)
+    edges = np.r_[0, np.searchsorted(starts, np.arange(1, count) * starts[-1] // count), matrix.shape[0]].tolist()
     return [
         Band(values, columns, top, starts[top:bottom].copy(), starts[top + 1 : bottom + 1])
         for top, bottom in pairwise(edges)
@@ -132,7 +135,8 @@ def transpose(matrix: Any, kept: np.ndarray, most_cells: int, workers: Workers) 
     n, width = matrix.shape
     bands = _bands(matrix, min(BANDS_PER_THREAD * workers.count, matrix.nnz // (CELLS_PER_COLUMN * width) + 1))
     counts = np.zeros((len(bands), width), np.int64)
-    steps_back = list(workers.map(lambda each: count_cells(*each), zip(bands, counts, strict=True)))
+    tasks = ((band.columns, band.cursors, band.ends, own) for band, own in zip(bands, counts, strict=True))
+    steps_back = list(workers.map(lambda task: count_cells(*task), tasks))
     if min(steps_back) < 0:
         raise ValueError(f"the sparse matrix is damaged: it stores cells outside its {width:,} columns")
     stored = counts.sum(axis=0)[kept]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuks._backends.cpu.native.jit import kernel, subroutine
+from gpuks._backends.cpu.native.jit import call_in_any_layout, kernel, subroutine
 from gpuks._backends.interface import GroupTotals
 from gpuks._groups import Groups
 
@@ -36,7 +36,7 @@ def group_totals(values: Any, groups: Groups) -> GroupTotals:
     shape = values.shape[1], groups.count + 1
     out = GroupTotals(np.zeros(shape), np.zeros(shape, np.int32))
     if isinstance(values, np.ndarray):
-        _dense_totals(values, groups.codes, out)
+        call_in_any_layout(_dense_totals, values, groups.codes, out)
     else:
         _sparse_totals(values.data, values.indices, values.indptr, groups.codes, out)
     return GroupTotals(out.sums[:, :-1], out.non_zeros[:, :-1])

@@ -26,6 +26,8 @@ ROWS_PER_GATE = 4
 # Up to this many, a band of over so many cells fills the lanes better on its own.
 WIDE_ROWS_PER_GATE = 24
 WIDE_CELLS = 64
+# With up to so many run ends in a typical test, the slowest walk takes at most a few times as long as the fastest.
+SHORT_WALK = 256
 SETTLED, ROWS, LANES, WIDE, TAIL = range(5)
 
 
@@ -97,6 +99,20 @@ def exact_tails(tests: Tests, stop: np.ndarray, before_tails: Callable[[], None]
         walks[chosen[pvalue == 0]] = TAIL
         out[chosen] = np.log(pvalue, out=pvalue, where=pvalue > 0)
     if (chosen := (walks == TAIL).nonzero()[0]).size:
+        before_tails()
+        out[chosen] = small_tails(tests.take(chosen), stop)
+    return out
+
+
+def has_short_walks(tests: Tests) -> bool:
+    runs = tests.ties.last - tests.ties.first
+    return np.where(runs, runs, tests.rows()).sum() <= SHORT_WALK * runs.size
+
+
+def tails_by_one_walk(tests: Tests, stop: np.ndarray, before_tails: Callable[[], None]) -> np.ndarray:
+    """The same from the one kernel that is right for any test, which leaves a fraction as much to compile."""
+    out = np.zeros(tests.statistic.size)
+    if (chosen := np.flatnonzero(tests.statistic > 0)).size:
         before_tails()
         out[chosen] = small_tails(tests.take(chosen), stop)
     return out
