@@ -4,20 +4,23 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from bench.report import seconds, table, timed
+from bench.report import ratio, seconds, table, timed
+from gpuks._folders import shared_folder
 
-MOUSE_FLU = Path(__file__).resolve().parents[2] / "shared/data/mouse_flu"
+DATA = Path(__file__).resolve().parents[2] / "shared/data"
+MOUSE_FLU, PBMC = DATA / "mouse_flu", DATA / "pbmc/pbmc4k.h5ad"
 FIRST_CALL = """
 import sys, time
 from bench import workloads
 X, labels = getattr(workloads, sys.argv[1])(0)
 start = time.perf_counter()
 import gpuks
-gpuks.ks_test(X, labels, backend="cpu")
+gpuks.ks_test(X, labels)
 print(time.perf_counter() - start)
 """
 
@@ -50,18 +53,39 @@ def _command_line(repeats):
     return (
         f"`gpuks screen` on the mouse influenza counts (GSE96870, 22 x 41,786) takes {seconds(own)}. A script that "
         f"imports pandas and scipy.stats and only reads the file takes {seconds(reading)}, and the screening itself "
-        f"{seconds(screening)}. The command thus takes {(own - screening) / reading:.2f} times the script, plus the "
-        "screening."
+        f"{seconds(screening)}."
     )
 
 
+def _command_seconds(words, **environment):
+    return timed(_python, "-m", "gpuks", *words, **environment)[0]
+
+
+def _call_seconds(workload, **environment):
+    return float(_python("-c", FIRST_CALL, workload, **environment))
+
+
 def starting(repeats):
-    rows = []
+    if shared_folder().exists():
+        raise RuntimeError(f"no cache is empty while {shared_folder()} exists")
+    jobs = {"`gpuks demo`": partial(_command_seconds, ["demo"])}
+    if PBMC.exists():
+        words = "markers", PBMC, "--label-column", "cell_type"
+        jobs["`gpuks markers` on pbmc (2,170 x 33,694)"] = partial(_command_seconds, words)
     for workload in ("paper", "counts", "clusters"):
-        runs = []
-        for _ in range(repeats):
-            with tempfile.TemporaryDirectory() as cache:
-                runs.append([float(_python("-c", FIRST_CALL, workload, NUMBA_CACHE_DIR=cache)) for _ in range(2)])
-        rows.append([f"`{workload}`", *map(seconds, np.median(runs, axis=0))])
-    text = table(["`import gpuks` and one `ks_test`", "With nothing compiled", "In a later process"], rows)
-    return f"{text}\n\n{_command_line(2 * repeats + 1)}" if MOUSE_FLU.exists() else text
+        jobs[f"`import gpuks` and `ks_test` on `{workload}`"] = partial(_call_seconds, workload)
+    with tempfile.TemporaryDirectory() as full:
+        compiling, rows = _command_seconds(["compile", "--only", "cpu"], NUMBA_CACHE_DIR=full), []
+        for name, job in jobs.items():
+            runs = []
+            for _ in range(repeats):
+                with tempfile.TemporaryDirectory() as empty:
+                    runs.append([job(NUMBA_CACHE_DIR=cache, GPUKS_ALWAYS_COMPILE="") for cache in (empty, full)])
+            first, later = np.median(runs, axis=0)
+            rows.append([name, seconds(first), seconds(later), ratio(first / later)])
+    parts = [
+        "Each is a new process, with the default backend.",
+        table(["Job", "With nothing compiled", "After `gpuks compile`", "Speed-up from compiling"], rows),
+        f"`gpuks compile --only cpu` takes {seconds(compiling)} from an empty cache.",
+    ]
+    return "\n\n".join([*parts, _command_line(2 * repeats + 1)] if MOUSE_FLU.exists() else parts)

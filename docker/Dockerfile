@@ -5,11 +5,14 @@ ARG CUDA_EXTRA=cuda13
 COPY pyproject.toml README.md LICENSE docker/install.sh /src/
 COPY gpuks /src/gpuks
 COPY kernels /src/kernels
-RUN sh /src/install.sh /src /opt/gpuks "${CUDA_EXTRA}"
+# Flags of `gpuks compile` that replace the usual choice of processors and GPUs.
+ARG COMPILE=""
+# hadolint ignore=SC2086
+RUN sh /src/install.sh /src /opt/gpuks "${CUDA_EXTRA}" ${COMPILE}
 
 FROM python:3.12-slim-bookworm
 COPY --from=build /opt/gpuks /opt/gpuks
-# /cache is open to any --user. A volume there keeps the compiled kernels between runs.
+# /cache is open to any --user. A volume there keeps what a run adds: the checks of a GPU, and code for a rarer machine.
 RUN useradd --uid 1000 --create-home gpuks \
     && install -d -m 1777 /cache \
     && install -d -o gpuks /data

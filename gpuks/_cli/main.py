@@ -34,6 +34,11 @@ def _run(args: Namespace) -> int:
 
         report = args.report or (Path("gpuks-report.txt") if args.full else None)
         return 0 if run_doctor(args.full, report, args.size) else FAILED
+    if args.command == "compile":
+        from gpuks._cli.compile import run_compile
+
+        run_compile(args.only, args.processor, args.architecture, args.shared, args.n_jobs)
+        return 0
     from gpuks._cli import commands
 
     (commands.run_markers if args.command == "markers" else commands.run_screen)(args)

@@ -1,4 +1,4 @@
-"""What is measured, and what only names or describes it: the rule of docs/command-line.md."""
+"""What is measured, and what only names or describes it: the rule of docs/files.md."""
 
 import re
 import shlex
