@@ -128,9 +128,10 @@ def panels(folder):
     rows = zip(CLASSIFYING, *scores, map(seconds, times.values()), strict=True)
     return (
         f"{table(['Ten columns by', *studies, 'Time on pbmc'], rows)}\n\n"
-        "The Matthews correlation of a logistic regression on the standardised panel, over three stratified folds with "
-        "the selection inside each, repeated twice for pbmc and three times for the others. Standard errors allow for "
-        "the overlap of the folds. The L1 penalty is eased until ten columns have a coefficient. On pbmc, "
+        "Each score is the Matthews correlation of a logistic regression on the ten standardised columns. It is "
+        "cross-validated in three stratified folds, with the columns chosen anew in each. That is repeated twice for "
+        "pbmc and three times for the others, and the standard errors allow for the overlap of the folds. For the L1 "
+        "regression, the penalty is lowered until ten columns have a coefficient. On pbmc, "
         "mrmr-selection takes "
         f"{ratio(times['mrmr-selection'] / times['`screen_iterative`'])} the time of `screen_iterative`.\n\n"
         "- pbmc: 2,170 cells in 12 clusters, the 3,000 genes seen most often, log-normalised. The counts are 10x "
@@ -169,9 +170,10 @@ def targets(folder):
         rows.append([name, *_with_best_in_bold([_mean(_recovered(own, target), 2) for own in REGRESSING.values()])])
     return (
         f"{table(['Target', *REGRESSING], rows)}\n\n"
-        "For riboflavin (71 samples by 4,088 genes, from Bühlmann, Kalisch and Meier, 2014), the share of the variance "
-        "that ridge regression on the top 20 genes explains, over five folds with the selection inside each, repeated "
-        f"four times. For the simulated targets, how many of the {ACTIVE} columns that matter are among the top "
+        "For riboflavin (71 samples by 4,088 genes, from Bühlmann, Kalisch and Meier, 2014), the score is the share of "
+        "the variance that ridge regression on the top 20 genes explains. It is cross-validated in five folds, with "
+        "the genes chosen anew in each, and repeated four times. "
+        f"For the simulated targets, it is how many of the {ACTIVE} columns that matter are among the top "
         f"{PANEL}, of {SIMULATED_SHAPE[1]} normal columns with {SIMULATED_SHAPE[0]} rows, over {SIMULATIONS} seeds. "
         "Each has its standard error."
     )

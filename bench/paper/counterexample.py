@@ -42,7 +42,8 @@ def run():
         for name, value, own in zip(measures, theory, np.transpose(runs), strict=True)
     ]
     return f"""
-The paper states this for the population. We draw {ROWS:,} rows of {COLUMNS} columns with μ = {MEAN:g}, σ₁ = {SIGNAL_SD:g} and noise of
+If the only column that separates the groups has a smaller variance than the noise, PCA discards it. The paper
+proves this for the population. We draw {ROWS:,} rows of {COLUMNS} columns with μ = {MEAN:g}, σ₁ = {SIGNAL_SD:g} and noise of
 standard deviation {NOISE_SD:g}, keep {COMPONENTS} components or the columns above the DKW threshold, and test on as many fresh rows;
 {SEEDS} seeds. A sample's statistic is a maximum over noisy values, and so lies a little above the population's.
 

@@ -56,23 +56,24 @@ def run():
         ax.set(xlabel="informative columns", ylabel="ADI")
         ax.legend(title="nuisance columns", ncols=2, fontsize="x-small")
     return f"""
-The paper gives only the numbers of columns. We take two groups of 1,000 standard normal rows, k-means for the
+Each reduction keeps some informative and some noise columns of the original data, and the table gives its ADI.
+The paper gives only those numbers of columns. We take two groups of 1,000 standard normal rows, k-means for the
 reference partition and for each representation, and the level 0.05 with no correction; {SEEDS} seeds. The informative
 columns are shifted by 1, the largest shift of the first experiment, and again by 3.
 
 {table(["Informative", "Noise", "Paper, %", *(f"Ours, shift {shift}" for shift in SHIFTS)], rows)}
 
 The paper's six values from 56.67 to 96.91 all equal 50 + 50 k / 1,230 for whole k. So its agreement was 1 in those
-rows, and its source support had 1,230 columns, 230 of them false keeps. Ours has {mean_and_error(support, 0)}, as 6,000 noise
-columns at 0.05 should give; 230 is what its first experiment's 5,000 noise columns gave. A larger support lowers the
+rows, and its screen of the original data kept 1,230 columns, 230 of them false keeps. Ours keeps {mean_and_error(support, 0)}, as 6,000 noise
+columns at 0.05 should give; 230 is what its first experiment's 5,000 noise columns gave. Keeping more lowers the coverage in the
 rows that lack noise columns. It also explains why adding noise raises ADI: the false keeps count as covered.
 
 The rows with 1 and 10 informative columns depend on the unstated shift, which decides when k-means finds the groups
 among 3,000 noise columns. Perfect agreement from 10 columns needs a shift well above 1. In the rows without
 informative columns, coverage comes from false keeps alone and agreement is chance.
 
-For the paths we add fresh nuisance columns, which depend on no source column (shift 1, {PATH_SEEDS} seeds). They rise from
-{paths[..., 0].mean():.2f} to {paths[..., -1].mean():.2f}, where the paper's rise from about 0.52 to 0.89, and paths with different numbers of nuisance
+For the curves below we add fresh nuisance columns, which depend on no original column (shift 1, {PATH_SEEDS} seeds). They rise from
+{paths[..., 0].mean():.2f} to {paths[..., -1].mean():.2f}, where the paper's rise from about 0.52 to 0.89, and curves with different numbers of nuisance
 columns differ by at most {np.ptp(paths.mean(axis=0), axis=0).max():.3f}.
 
 ![ADI as informative columns are added](images/dual_information.png)

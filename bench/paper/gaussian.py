@@ -55,12 +55,13 @@ def run():
         for i, setting in enumerate(SETTINGS)
     ]
     return f"""
-Two groups of 1,000 rows; 1,000 active and 5,000 noise columns; exact p-values with no correction; {SEEDS} seeds.
-The paper prints single draws, so z is its figure's distance from our mean in standard deviations of one draw.
+There are two groups of 1,000 rows, with 1,000 active columns and 5,000 of noise. The table gives the number of columns
+that are kept by their exact p-values, with no correction, over {SEEDS} seeds.
+z is the distance of the paper's figure from our mean, in standard deviations of one draw.
 {np.sum(np.abs(z) <= 2)} of the 40 rows are within 2, and the largest distance is {np.abs(z).max():.1f}.
 
-The paper's rows with full power repeat four values, one for each level, which shows that its settings share one
-draw of the noise columns. Those rows are therefore four observations, and their z values move together. Our
+Where all active columns are found, the paper has only four different figures, one for each level. So its settings
+share one draw of the noise columns. Those rows are therefore four observations, and their z values move together. Our
 means lie a little under 1,000 + 5,000 α because the statistic of two equal groups is discrete, so an exact
 test attains slightly less than its level.
 

@@ -70,7 +70,8 @@ def run():
         ["PCA", "13.07", *best(pca), ""],
     ]
     return f"""
-1,000 training and 500 test rows; {SEEDS} seeds. Where the paper is silent we take the five families as equally likely,
+A class depends on six of 10,000 columns, each drawn from one of five families of distributions. There are 1,000
+training rows, 500 test rows and {SEEDS} seeds. Where the paper is silent we take the five families as equally likely,
 the gamma's second parameter as a rate, Laplace(0, 1), and PCA on centred, unscaled columns. Its "fine grid" is
 here {LEVELS.size} levels from 1e-6 to 0.01, and {len(COMPONENTS)} numbers of components up to 500.
 
@@ -81,8 +82,8 @@ the training rows, screening anew in each fold, and uses a cutoff of 0.5.
 {table(["Method", "Paper", "Best on the test set", "Range over seeds", "Chosen without it"], rows)}
 
 Seeds differ widely, because each draws the six active columns' families anew, and a large cubed or squared term
-can decide the label alone. The paper's single draw is to be judged against the range. KS minus ANOVA is
-{mean_and_error(honest[:, 0] - honest[:, 1])} under the honest choice, so neither leads in this design. The paper's best level is near 0.003; our mean path peaks at
+can decide the label alone. The paper's single draw is to be judged against the range. The score of KS screening minus that of ANOVA is
+{mean_and_error(honest[:, 0] - honest[:, 1])} when the level is chosen without the test set, so neither leads in this design. The paper's best level is near 0.003; our mean score peaks at
 {LEVELS[ks.mean(axis=0).argmax()]:g}, since a level of 0.003 also lets about 30 noise columns into the fit.
 
 ![The screening and PCA paths](images/many_predictors.png)

@@ -56,8 +56,9 @@ def run():
     ]
     shares = ", ".join(f"X{j + 1} in {sum(j in own for own in kept)}" for j in sorted(ACTIVE))
     return f"""
-10,000 rows, screened at 0.05 with no correction; {SEEDS} seeds. The paper leaves out the split and the mixtures'
-parameters. We train on 7,000 rows and test on 3,000, and use Exp(1) (rate 2 for the second exponential of X8),
+A logistic regression predicts a class from twelve columns, X1 to X12, of which four matter. There are 10,000 rows,
+which are screened at 0.05 with no correction, and {SEEDS} seeds. The paper does not give its split into training and test
+rows, or the parameters of the mixtures from which some columns are drawn. We train on 7,000 rows and test on 3,000, and use Exp(1) (rate 2 for the second exponential of X8),
 Laplace(0, 1) and Beta(2, 2). The mixtures are all noise columns.
 
 The paper keeps exactly X1, X4, X5 and X10. That happens in {sum(own == ACTIVE for own in kept)} of our {SEEDS} runs. We keep
@@ -66,7 +67,7 @@ a variance of 1/12 to a score whose variance is 76, so finding it is partly luck
 
 {table(["", "Paper, both models", "Ours, all twelve", "Ours, screened"], rows)}
 
-As in the paper, screening costs nothing, and the peak lies above a cutoff of 0.5: what the linear model misses is
+As in the paper, screening costs nothing, and the peak lies above a cutoff of 0.5: the linear model misses the term
 X1², which is skewed, so its probabilities are not calibrated. The SD of one draw's peak MCC is {peaks[:, 1, 0].std(ddof=1):.3f}.
 
 ![MCC and accuracy against the cutoff](images/twelve_variables.png)
