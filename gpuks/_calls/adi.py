@@ -142,8 +142,8 @@ def adi(
     agreement_weight : float
         The weight of agreement in the mean, which the paper calls lambda. Coverage gets the remainder.
     weighted : bool
-        If true, a column of `X` is not fully covered by any dependence at all. It counts by the sum of its squared
-        loadings in the kept transformed columns, up to 1, after each of those is scaled to unit length.
+        By default, a column of `X` is covered if a kept transformed column depends on it at all. If true, it counts
+        only by the sum of its squared loadings in those, up to 1, after each of them is scaled to unit length.
     random_state, **options
         Options of `screen`, such as the rule. They apply to the screens of both matrices.
 
