@@ -18,8 +18,10 @@ from gpuks._compiling import NotCompiledError, call_compiling_if, has_compiled_s
 
 Result = TypeVar("Result")
 
-# About what one of the larger kernels takes to compile.
-ALLOWED_SECONDS = 4.0
+# About what the kernels of a job take to compile.
+ALLOWED_SECONDS = 10.0
+# A stand-in that gives up has wasted its time, so one job gets less.
+JOB_SECONDS = 4.0
 
 _lock = threading.Lock()
 _spent: dict[str, float] = {}
@@ -69,13 +71,13 @@ def with_stand_in(compiled: Callable[[], Result], stand_in: Callable[[float], Re
 
     It is told its deadline, by `time.monotonic`, and may give up with OutOfTimeError.
     """
-    if seconds >= ALLOWED_SECONDS or os.environ.get("GPUKS_ALWAYS_COMPILE") == "1":
+    if seconds >= JOB_SECONDS or os.environ.get("GPUKS_ALWAYS_COMPILE") == "1":
         return compiled()
     try:
         return call_compiling_if(False, compiled)
     except NotCompiledError as missing:
         (kernel,) = missing.args
-    if seconds < (left := ALLOWED_SECONDS - _seconds_spent(kernel)):
+    if seconds < (left := min(ALLOWED_SECONDS - _seconds_spent(kernel), JOB_SECONDS)):
         start = time.monotonic()
         try:
             return stand_in(start + left)

@@ -1,5 +1,6 @@
 """`gpuks compile`: builds the kernels ahead, in a process for each core, since Numba compiles one at a time."""
 
+import io
 import multiprocessing
 import os
 import platform
@@ -56,8 +57,9 @@ def _start_worker(folder: Path, level: str | None) -> None:
     """Numba is not imported yet, and reads the processor from the environment when it is."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    # The rehearsals' data earn the warnings that real data would.
+    # The rehearsals earn the warnings and notices that real jobs would.
     warnings.simplefilter("ignore")
+    sys.stderr = io.StringIO()
     os.environ["GPUKS_ALWAYS_COMPILE"] = "1"
     if level is not None:
         os.environ.update(NUMBA_CPU_NAME=level, NUMBA_CPU_FEATURES="")

@@ -41,7 +41,7 @@ def test_small_jobs_compile_nothing_and_get_the_compiled_answers(tmp_path):
 import pickle, sys
 sys.prefix = {str(tmp_path)!r}
 from {__name__} import X, gpuks, small_calls, stand_ins
-stand_ins.ALLOWED_SECONDS = 600
+stand_ins.ALLOWED_SECONDS = stand_ins.JOB_SECONDS = 600
 pickle.dump((small_calls(), gpuks.ks_2samp(X[::2, 3], X[1::2, 3])), sys.stdout.buffer)
 """
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "GPUKS_ALWAYS_COMPILE": ""}
@@ -90,11 +90,11 @@ def test_many_small_jobs_compile_once_that_would_have_paid(pretend_uncompiled, m
     monkeypatch.setattr(OracleBackend, "sort", sort_in_a_second)
     if is_one_process:
         monkeypatch.setattr(stand_ins, "folder_to_write", lambda: None)
-    for _ in range(6):
+    for _ in range(12):
         used.append(gpuks.ks_test(X, ROWS % 2).backend)
         if not is_one_process:
             stand_ins._spent.clear()
-    assert used == ["numpy"] * 4 + ["cpu"] * 2
+    assert used == ["numpy"] * 10 + ["cpu"] * 2
     assert list(tmp_path.iterdir()) == []
 
 
@@ -103,7 +103,7 @@ def test_a_job_that_proves_long_starts_again_on_compiled_code(pretend_uncompiled
     expected = gpuks.ks_test(X[:40, 4], ROWS[:40] % 2, backend="cpu", **options)
     compiled, opened = pretend_uncompiled(CpuBackend, "sort"), []
     monkeypatch.setattr(OracleBackend, "close", lambda backend: opened.append(backend))
-    monkeypatch.setattr(stand_ins, "ALLOWED_SECONDS", 0.01)
+    monkeypatch.setattr(stand_ins, "JOB_SECONDS", 0.01)
     assert_same_result(gpuks.ks_test(X[:40, 4], ROWS[:40] % 2, **options), expected, ignore=())
     assert (len(opened), compiled) == (1, ["sort"])
 

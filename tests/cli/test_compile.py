@@ -32,7 +32,7 @@ with warnings.catch_warnings(action="ignore"):
         rehearse()
 rehearsed = signatures()
 assert not (missed := KERNELS.keys() - {name for name, _ in rehearsed}), f"no rehearsal reaches {missed}"
-assert pytest.main(["-q", "-p", "no:cacheprovider", "tests/test_docs.py", "-k", "examples"]) == 0
+assert pytest.main(["-q", "-p", "no:cacheprovider", "tests/test_docs.py", "-k", "examples or tutorials"]) == 0
 assert not (missed := signatures() - rehearsed), f"the docs need {missed}, which no rehearsal compiles"
 """
 
