@@ -8,8 +8,8 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from gpuks._backends.stratified import ColumnOrder, PairUrns
-from gpuks._backends.tilting import Curves, CutColumn, TiltedSamples, Tilts
+from gpuks._backends.stratified import ColumnOrder, SlicedColumns
+from gpuks._backends.tilting import CutColumns
 from gpuks._design import Design
 from gpuks._groups import Contrasts, Groups
 from gpuks._threads import Workers
@@ -268,6 +268,14 @@ class SortedBlock(Protocol):
         """
         ...
 
+    def slice_columns(self, design: Design, columns: np.ndarray) -> SlicedColumns:
+        """For the bound. The design's units are rows, over which none of these columns is constant."""
+        ...
+
+    def cut_columns(self, design: Design, columns: np.ndarray, shuffled: np.ndarray) -> CutColumns:
+        """The same for the far tail. Tied units take their slots in the `shuffled` order, which is int32."""
+        ...
+
     def narrowed(self, is_kept: np.ndarray) -> SortedBlock:
         """A block for scans in which all other rows weigh nothing. It may leave those out, or be this one."""
         ...
@@ -345,14 +353,6 @@ class Backend(Protocol):
 
     def several_group_bounds(self, tests: Tests) -> np.ndarray:
         """Upper bounds on `lattice_tails`."""
-        ...
-
-    def stratified_bounds(self, urns: PairUrns, below: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        """Upper bounds on the chances that some pair has these gaps, from `stratified.rows_below` in the blocks."""
-        ...
-
-    def tilted_samples(self, column: CutColumn, urns: np.ndarray, curves: Curves, tilts: Tilts) -> TiltedSamples:
-        """Arrangements of one column, as `tilting` defines them. `urns` is (blocks, groups)."""
         ...
 
     def exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class PairUrns(NamedTuple):
     weights: np.ndarray  # (pairs, kinds, 3)
     counts: np.ndarray  # (pairs, kinds, 3)
     ranges: np.ndarray  # (pairs,) of the weights
-    blocks: np.ndarray
+    blocks: np.ndarray  # those that hold any of the groups
     kinds: np.ndarray  # of those blocks
     sizes: np.ndarray  # (kinds,)
 
@@ -67,11 +67,6 @@ class PairUrns(NamedTuple):
     def of_each_pair(design: Design) -> Iterator["PairUrns"]:
         pairs = (np.array(pair) for pair in combinations(range(design.present.size), 2))
         return (PairUrns.of(design, pair) for pair in pairs if design.permuted_units[pair].any())
-
-    def widest_slice(self, below: np.ndarray) -> int:
-        """The one with about the most variance, for which the tilt is chosen. Integers make it the same everywhere."""
-        n = self.sizes[self.kinds]
-        return int((16 * below[:, 0] * (n - below[:, 0]) // n).sum(axis=1).argmax())
 
 
 def log_moment(exponents: np.ndarray, counts: np.ndarray, drawn: np.ndarray) -> np.ndarray:
@@ -111,31 +106,27 @@ def with_margin(log_bounds: np.ndarray, n_rows: int) -> np.ndarray:
     return np.minimum(log_bounds + 1e-6 + 1e-8 * n_rows, 0.0)
 
 
-def counted_runs(order: ColumnOrder, design: Design) -> tuple[np.ndarray, np.ndarray, int, int]:
-    """The listed rows that carry evidence, as their units and the numbers of their runs. Then the number of the run of
-    those that are not listed, and how many runs there are.
+def most_slices(design: Design) -> int:
+    return min(SLICES, MOST_COUNTS // design.block_sizes.size + 1)
+
+
+def in_batches(columns: np.ndarray, design: Design, cells: int) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Cuts tests with these ascending columns into parts whose counts take about a byte for each of so many cells.
+
+    Each comes with its distinct columns, and its tests' places among those.
     """
-    units = design.unit_of_row[order.rows]
-    runs, counted = np.cumsum(order.ends_run) - order.ends_run, units < design.labels.size
-    if not counted.all():
-        units, runs = units[counted], runs[counted]
-        runs = np.cumsum(np.diff(runs, prepend=runs[:1]) > 0)
-    zero_run, n_runs = 0, int(runs[-1]) + 1 if runs.size else 0
-    if units.size < design.labels.size:
-        below = np.count_nonzero(counted[: order.zero_at])
-        zero_run, n_runs = int(runs[below - 1]) + 1 if below else 0, n_runs + 1
-        runs[below:] += 1
-    return units, runs, zero_run, n_runs
+    distinct, starts, places = np.unique(columns, return_index=True, return_inverse=True)
+    for first in range(0, distinct.size, step := cells // (8 * SLICES * (design.block_sizes.size + 1)) + 1):
+        part = slice(starts[first], starts[first + step] if first + step < distinct.size else None)
+        yield part, distinct[first : first + step], places[part] - first
 
 
-def rows_below(order: ColumnOrder, design: Design) -> np.ndarray:
-    """(slices, 2, blocks): each block's rows up to each slice's first and last run end. The last run is left out."""
-    (units, runs, zero_run, n_runs), n_blocks = counted_runs(order, design), design.block_sizes.size
-    count = min(SLICES, MOST_COUNTS // n_blocks + 1, n_runs - 1)
-    edges = np.arange(count + 1) * (n_runs - 1) // max(count, 1)
-    lengths = np.append(np.column_stack([np.ones(count, int), edges[1:] - edges[:-1] - 1]), 1)
-    stretches = np.arange(lengths.size).repeat(lengths)
-    between = np.bincount(stretches[runs] * n_blocks + design.blocks[units], minlength=lengths.size * n_blocks)
-    between = between.reshape(-1, n_blocks)
-    between[stretches[zero_run]] += design.block_sizes - between.sum(axis=0)
-    return between[:-1].cumsum(axis=0).reshape(count, 2, n_blocks)
+class SlicedColumns(Protocol):
+    """Some columns of a block, as each block's rows up to each slice's first and last run end.
+
+    The last run is left out. Of the r others, slice i of s starts at number i * r // s.
+    """
+
+    def log_bounds(self, urns: PairUrns, columns: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """Upper bounds on the chances that some pair has these gaps, in the columns with these places."""
+        ...

@@ -8,13 +8,15 @@ import numpy as np
 
 from gpuks._backends.interface import Arrangements, Backend, GapLimits, Replicates, SortedBlock, Tests, TiePatterns
 from gpuks._backends.oracle.backend import OracleBackend
+from gpuks._backends.stratified import PairUrns
+from gpuks._backends.tilting import LANES, Affinities, Curves, Tilts
 from gpuks._design import Design, Sampling
 from gpuks._groups import Contrasts, Groups
 from gpuks._weights import SCALE
 
 # A sparse column stores about this many cells at most.
 MOST_STORED = 4000
-# Exact p-values and bounds agree to this, as logs. Sums agree to it as a share.
+# Exact p-values and bounds agree to this, as logs. Sums and shares agree to so many digits.
 TOLERANCE = 1e-9
 
 
@@ -32,6 +34,8 @@ class Check(NamedTuple):
         "weights",
         "arrangements",
         "gates",
+        "strata",
+        "far tail",
         "fused",
         "one-sided",
     ]
@@ -50,7 +54,10 @@ HOST_CHECKS = [
     Check("contrasts", 330, 5, np.float64, sparse=True),
     *(Check("replicates", 60, groups, np.float64) for groups in (2, 3)),
     *(Check("exceedances", 330, groups, np.float64) for groups in (2, 5, 17)),
-    *(Check(topic, 70, 3, np.float64, sparse=True) for topic in ("weights", "arrangements", "gates")),
+    *(
+        Check(topic, 70, 3, np.float64, sparse=True)
+        for topic in ("weights", "arrangements", "gates", "strata", "far tail")
+    ),
     Check("fused", 70, 5, np.float64),
     Check("exact tails", 200, 2, np.float64),
     Check("one-sided", 200, 2, np.float64),
@@ -99,6 +106,28 @@ def _design_answers(block: SortedBlock, check: Check, groups: Groups) -> Iterato
         yield "missing rows", sorted((column, row) for column, own in block.missing_rows().items() for row in own)
 
 
+def _strata_answers(block: SortedBlock, check: Check, groups: Groups) -> Iterator[tuple[str, Any]]:
+    """In four strata, of which the last has a single group and so weighs nothing."""
+    rng, rows, places = np.random.default_rng(0), np.arange(check.rows), np.array([2, 0, 1], np.int32)
+    design = Design.of(groups, Sampling(np.where((rows < 20) & (groups.codes == 0), 3, rows % 3)))
+    if check.topic == "strata":
+        slices, urns = block.slice_columns(design, np.arange(3)), PairUrns.of(design, np.arange(groups.count))
+        yield "tails", slices.log_bounds(urns, places.astype(np.int64), np.array([0.3, 0.5, 0.8]))
+        return
+    cut = block.cut_columns(design, np.arange(3), rng.permutation(design.labels.size).astype(np.int32))
+    yield from ((f"cuts' {name}", value) for name, value in cut.cuts._asdict().items())
+    curves, is_first = Curves.of(design, np.arange(groups.count)[None]), np.arange(LANES) == 0
+    for own in places[[1, 1]], places[[0, 2]]:
+        shape = 2, 2, int(cut.cuts.count[own[0]])
+        pairs = (rng.integers(groups.count, size=(2, 1, LANES)) + np.arange(2)[:, None]) % groups.count
+        components = np.hstack([rng.integers(2 * shape[2], size=(2, 1, LANES)), pairs], dtype=np.int32)
+        odds = rng.uniform(0.5, 2, (2, groups.count, LANES)).astype(np.float32)
+        given, streams = np.where(is_first, own[:, None], -1), rng.integers(2**64, size=(2, LANES), dtype=np.uint64)
+        tilts = Tilts(own, np.arange(2, dtype=np.int32), np.array([0, 0.2]), given, streams, components, odds)
+        found = cut.tilted_samples(curves, Affinities(30 * rng.random(shape), rng.random(shape)), tilts)
+        yield from (("tilted statistics", found.statistics), ("tilted ratios", found.ratios), ("shares", found.guesses))
+
+
 def _block_answers(backend: Backend, check: Check, values: Any, groups: Groups) -> Iterator[tuple[str, Any]]:
     block = backend.sort(values)
     if check.topic in ("statistic", "second scan"):
@@ -108,6 +137,8 @@ def _block_answers(backend: Backend, check: Check, values: Any, groups: Groups) 
         yield check.topic, _listed(block.tie_patterns(groups))
     elif check.topic in ("weights", "arrangements", "gates"):
         yield from _design_answers(block, check, groups)
+    elif check.topic in ("strata", "far tail"):
+        yield from _strata_answers(block, check, groups)
     elif check.topic == "one-sided":
         yield from ((f"one-sided {name}", value) for name, value in block.one_sided_gaps(groups)._asdict().items())
         for sign in (1, -1):
@@ -163,7 +194,7 @@ def _on_each_side(backend: Backend, check: Check, tests: Tests) -> Iterator[tupl
 def _agree(name: str, own: Any, right: Any) -> bool:
     if name == "tails":
         return np.allclose(own, right, rtol=0, atol=TOLERANCE)
-    if name == "sums":
+    if name in ("sums", "shares"):
         return np.allclose(own, right, rtol=TOLERANCE, atol=0)
     return np.array_equal(own, right)
 

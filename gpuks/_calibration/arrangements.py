@@ -101,26 +101,19 @@ class DesignNull:
             bits[:, -1] &= np.uint32(0xFFFFFFFF >> (-part.stop % PERMUTATIONS_PER_WORD))
             yield bits
 
-    def _orders(self, columns: np.ndarray) -> Iterator[tuple[slice, stratified.ColumnOrder]]:
-        """Each column's tests, and its order."""
-        distinct, starts = np.unique(columns, return_index=True)
-        return zip(map(slice, starts, [*starts[1:], columns.size]), self.block.orders(distinct), strict=False)
-
     def _log_bounds(self, columns: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        out, reached = np.zeros(gaps.size), np.maximum(gaps - self.design.tolerance, 0) / SCALE
-        for own, order in self._orders(columns):
-            if reached[own].any():
-                below, out[own] = stratified.rows_below(order, self.design), -np.inf
-                for urns in self._kept_urns or stratified.PairUrns.of_each_pair(self.design):
-                    pair = self.backend.stratified_bounds(urns, below.take(urns.blocks, axis=2), reached[own])
-                    out[own] = np.logaddexp(out[own], pair)
+        reached = (gaps - self.design.tolerance) / SCALE
+        out, tests = np.where(reached > 0, -np.inf, 0), np.flatnonzero(reached > 0)
+        for part, distinct, places in stratified.in_batches(columns[tests], self.design, self.backend.preferred_cells):
+            slices, own = self.block.slice_columns(self.design, distinct), tests[part]
+            for urns in self._kept_urns or stratified.PairUrns.of_each_pair(self.design):
+                out[own] = np.logaddexp(out[own], slices.log_bounds(urns, places, reached[own]))
         return stratified.with_margin(out, self.design.labels.size)
 
     def _with_far_tail(self, columns: np.ndarray, gaps: np.ndarray, found: PValues) -> PValues:
         if (chosen := np.flatnonzero(is_in_far_tail(found.pvalue, self.calibration))).size:
             tail = FarTail(self.design, self.calibration)
-            for own, order in self._orders(columns[chosen]):
-                found.fill(chosen[own], tail.pvalues(order, gaps[chosen[own]] / SCALE, self.backend))
+            found.fill(chosen, tail.pvalues(self.block, columns[chosen], gaps[chosen] / SCALE, self.backend))
         return found
 
     def pvalues(self, columns: np.ndarray, gaps: np.ndarray) -> PValues:

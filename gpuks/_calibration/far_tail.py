@@ -4,21 +4,22 @@ The observed labels count as one more sample, with a weight of their own. That m
 however poor the tilts are. docs/pvalues.md has the argument.
 """
 
-import math
 import threading
 import zlib
-from functools import cached_property, lru_cache, partial
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuks._backends.interface import Backend
+from gpuks._backends.interface import Backend, SortedBlock
 from gpuks._backends.resampling import split_mix
-from gpuks._backends.stratified import ColumnOrder, counted_runs
-from gpuks._backends.tilting import LANES, Curves, CutColumn, Tilts
+from gpuks._backends.stratified import in_batches
+from gpuks._backends.tilting import LANES, Curves, CutColumns, Tilts
 from gpuks._calibration.methods import PERMUTATION, Calibration, PValues
-from gpuks._calibration.mixture import Contest, Mixture
+from gpuks._calibration.mixture import Contest, Mixtures
 from gpuks._design import Design
+from gpuks._spans import spans
+from gpuks._weights import entries_of
 
 # A p-value is sampled again if it stands for at most so many exceedances and is at most so large, but not if a bound
 # has put it under the third figure.
@@ -27,9 +28,11 @@ FEW_EXCEEDANCES, HIGHEST, DEEPEST = 20, 0.02, 1e-9
 MOST_GROUPS, MOST_ROWS, MOST_URN_COUNTS = 32, 1 << 24, 1 << 20
 # A column gets the root of this over the cost of one sample, in rows times groups, as its number of samples.
 EFFORT = 1e8
-FEWEST_SAMPLES, MOST_SAMPLES, SAMPLES_AT_ONCE = 128, 1024, 256
+FEWEST_SAMPLES, MOST_SAMPLES = 128, 1024
 # Columns without ties in a single block share their samples, and so their luck. They get so many times more.
 SHARED_FACTOR = 8
+# Columns are sampled together while their tables have at most this share of the cells of a backend's block.
+TABLE_SHARE = 1 / 16
 # More than float32 moves the range of a set of curves.
 TOLERANCE = 1e-6
 
@@ -49,114 +52,134 @@ def can_be_tilted(design: Design, is_sliced: bool = False) -> bool:
     return is_small and design.units_are_rows and 0 < design.labels.size < MOST_ROWS
 
 
-def _uniform(seed: int, batch: range) -> np.ndarray:
-    return (split_mix(np.array([seed], np.uint64), np.arange(batch.start, batch.stop)) >> np.uint64(11)) * 2.0**-53
+def _uniform(seeds: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    return (split_mix(seeds, numbers) >> np.uint64(11)) * 2.0**-53
 
 
-def _mixture_of(contest: Contest, below: bytes) -> Mixture:
-    return Mixture.of(contest, np.frombuffer(below, np.int64).reshape(-1, len(contest.urns)))
+def _distinct(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first of each kind, and each line's place among those."""
+    firsts: dict[bytes, int] = {}
+    return np.unique([firsts.setdefault(line.tobytes(), i) for i, line in enumerate(lines)], return_inverse=True)
+
+
+class Vectors(NamedTuple):
+    """Samples that are to be drawn, as in `Tilts`."""
+
+    columns: np.ndarray
+    numbers: np.ndarray  # (vectors,) of each among those of its column
+    least: np.ndarray
+    given: np.ndarray
+
+    @staticmethod
+    def drawn(columns: np.ndarray, counts: np.ndarray, least: np.ndarray) -> "Vectors":
+        """So many for each of these columns."""
+        numbers = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
+        given = np.full((numbers.size, LANES), -1, np.int32)
+        return Vectors(columns.repeat(counts), numbers, least.repeat(counts), given)
 
 
 class Samples(NamedTuple):
+    """Both are (vectors, LANES)."""
+
     statistics: np.ndarray
     weights: np.ndarray
 
-    def reaching(self, least: np.ndarray) -> np.ndarray:
-        return np.where(self.statistics >= least[:, None], self.weights, 0).sum(axis=1)
+    def reaching(self, vectors: np.ndarray, least: np.ndarray) -> np.ndarray:
+        """For each of these vectors, the weight of its samples that reach so much."""
+        return np.where(self.statistics[vectors] >= least[:, None], self.weights[vectors], 0).sum(axis=1)
 
 
 class FarTail:
-    """Of the columns under one design. With `slicings` of the groups, the statistic sums their ranges."""
+    """Of the columns under one design. With `slicings` of the groups, the statistic sums their ranges.
 
-    def __init__(self, design: Design, calibration: Calibration, slicings: np.ndarray | None = None) -> None:
-        self._design, self._calibration, groups = design, calibration, np.arange(design.present.size)
-        sets = groups[None] if slicings is None else slicings[:, design.present]
-        firsts = [np.flatnonzero(np.diff(own, prepend=-1)) for own in sets]
-        self._firsts, self._ends = np.concatenate(firsts), np.concatenate([[*own[1:], groups.size] for own in firsts])
-        self._edges = np.cumsum([0, *map(len, firsts)])
-        members = (self._firsts <= groups[:, None]) & (groups[:, None] < self._ends)
-        self._scales, urns = 1 / (design.group_units @ members), design.composition.dense(groups.size)
-        self._centres = urns / design.block_sizes[:, None] @ members * self._scales
-        self._contest = Contest.of(urns, members * self._scales @ members.T, design.is_one_sided, slicings is not None)
-        self._is_sliced, self._lock = slicings is not None, threading.Lock()
+    If the design has a single block, all columns without ties have one null, and may share their samples.
+    """
+
+    def __init__(
+        self, design: Design, calibration: Calibration, slicings: np.ndarray | None = None, shares_samples: bool = False
+    ) -> None:
+        self._design, self._calibration, self._is_sliced = design, calibration, slicings is not None
+        sets = np.arange(design.present.size)[None] if slicings is None else slicings[:, design.present]
+        self._curves, self._seed = Curves.of(design, sets), np.array([calibration.seed], np.uint64)
+        self._contest = Contest.of(self._curves, self._is_sliced)
+        # A random order for tied rows, since theirs in the data may follow the labels.
+        self._shuffled = np.argsort(split_mix(self._seed ^ 1, np.arange(design.labels.size))).astype(np.int32)
+        self._shares_samples, self._lock = shares_samples, threading.Lock()
         self._shared: Samples | None = None
-        self._mixture = lru_cache(2)(partial(_mixture_of, self._contest))
 
-    @cached_property
-    def _ranks(self) -> np.ndarray:
-        """A random order for tied rows, since theirs in the data may follow the labels."""
-        return np.argsort(_uniform(self._calibration.seed ^ 1, range(self._design.labels.size)))
+    def _count_vectors(self, n_slots: np.ndarray) -> np.ndarray:
+        count = np.rint(np.sqrt(EFFORT / self._design.present.size / n_slots) / FEWEST_SAMPLES) * FEWEST_SAMPLES
+        return count.clip(FEWEST_SAMPLES, MOST_SAMPLES).astype(np.int64) // LANES
 
-    def _count_samples(self, column: CutColumn) -> int:
-        count = math.sqrt(EFFORT / (column.blocks.size * self._design.present.size))
-        return min(max(round(count / FEWEST_SAMPLES), 1) * FEWEST_SAMPLES, MOST_SAMPLES)
-
-    def _curves(self, column: CutColumn) -> Curves:
-        in_longest_run = self._design.block_sizes - (column.edges[1:] - column.edges[:-1])
-        centres = np.vstack([self._centres, (in_longest_run[:, None] * self._centres).cumsum(axis=0)[-1]])
-        scales = self._scales.astype(np.float32)
-        return Curves(self._firsts, self._ends, scales, centres, self._edges, self._design.is_one_sided)
-
-    def _counts(self, column: CutColumn, labels: np.ndarray) -> np.ndarray:
-        """As in `TiltedSamples`, of (slots, samples) labels."""
-        shape = self._design.present.size, len(column.below) + 1, labels.shape[1]
-        stretches = (column.reads >= 0).cumsum() - (column.reads >= 0)
-        places = (labels * np.int64(shape[1]) + stretches[:, None]) * shape[2] + np.arange(shape[2])
-        between = np.bincount(places.ravel(), minlength=math.prod(shape)).reshape(shape)
-        between[:, stretches[column.blocks.argmax()]] += self._design.permuted_units[:, None] - between.sum(axis=1)
-        return between[:, :-1].cumsum(axis=0).cumsum(axis=1)
-
-    def _draw(self, column: CutColumn, batch: range, labels: np.ndarray, least: float, backend: Backend) -> Samples:
-        """Those that reach `least`. The first few are observed, and have these (slots, few) labels."""
+    def _draw(self, cut: CutColumns, vectors: Vectors) -> Samples:
+        """In columns that have equally many cuts. A sample under its vector's `least` gets no weight."""
+        cuts, curves, (columns, owners) = cut.cuts, self._curves, np.unique(vectors.columns, return_inverse=True)
+        count = cuts.count[columns[0]]
+        evened = self._contest.evened(below := cuts.below[columns, :count])
+        distinct, places = _distinct(evened)
+        mixtures, own = Mixtures.of(self._contest, evened[distinct]), places[owners].astype(np.int32)
         # Columns that differ get seeds that differ, and so do not share their luck.
-        seed = self._calibration.seed ^ (zlib.crc32(column.below.tobytes()) << 32)
-        mixture = self._mixture(self._contest.evened(column.below).tobytes())
-        components, n_observed = mixture.draw(_uniform(seed ^ 2, batch)), labels.shape[1]
-        if n_observed:
-            scores = self._contest.scores(column.below, self._counts(column, labels))
-            components[:n_observed] = mixture.guess(scores, _uniform(seed ^ 4, range(2)))
-        cuts = mixture.cuts[components // self._contest.ahead.size]
-        tilts = Tilts(cuts, mixture.odds(components), np.uint64(seed ^ 3), batch.start, labels.astype(np.int8, "C"))
-        found = backend.tilted_samples(column, self._contest.urns, self._curves(column), tilts)
-        kept = np.flatnonzero(found.statistics >= least)
-        scores = self._contest.scores(column.below, found.counts.take(kept, axis=2))
-        ratios = np.maximum(mixture.chances.ravel()[components[kept]] * found.ratios[kept], 1e-200)
-        return Samples(found.statistics[kept], mixture.chances_of_guess(scores, components[kept]) / ratios)
+        seeds = (self._seed ^ np.array([zlib.crc32(line) << 32 for line in below], np.uint64))[owners, None]
+        numbers = vectors.numbers[:, None] * LANES + np.arange(LANES)
+        components = mixtures.draw(own, _uniform(seeds ^ 2, numbers))
+        if (given := vectors.given[at := np.nonzero(vectors.given >= 0)]).size:
+            heights = curves.heights(cuts.observed[given, :count], cuts.below[given, :count] @ curves.centres)
+            uniform = _uniform(seeds[at[0]] ^ 4, np.arange(2))
+            components[at] = mixtures.guess(own[at[0]], curves.scores(heights), uniform)
+        draws = vectors.given, split_mix(seeds ^ 3, numbers), *mixtures.described(own, components)
+        tilts = Tilts(vectors.columns.astype(np.int32), own, vectors.least, *draws)
+        found = cut.tilted_samples(curves, mixtures.affinities, tilts)
+        ratios = np.maximum(mixtures.chances(own, components) * found.ratios, 1e-200)
+        return Samples(found.statistics, found.guesses / ratios)
 
-    def _samples(self, column: CutColumn, count: int, labels: np.ndarray, least: float, backend: Backend) -> Samples:
-        batches = (range(count)[first : first + SAMPLES_AT_ONCE] for first in range(0, count, SAMPLES_AT_ONCE))
-        parts = [self._draw(column, own, labels[:, : 0 if own.start else None], least, backend) for own in batches]
-        return Samples(*map(np.concatenate, zip(*parts, strict=True)))
+    def _parts(self, cut: CutColumns, columns: np.ndarray, cells: int) -> Iterator[np.ndarray]:
+        """The tests of these ascending columns, in parts that can be drawn together."""
+        counts, n_samples = cut.cuts.count[columns], LANES * self._count_vectors(cut.cuts.n_slots[columns])
+        for count in np.unique(counts).tolist():
+            tests = np.flatnonzero(counts == count)
+            _, firsts, n_tests = np.unique(columns[tests], return_index=True, return_counts=True)
+            costs = self._contest.cells(count) + (n_tests + self._design.present.size) * n_samples[tests[firsts]]
+            for start, stop in spans(costs, TABLE_SHARE * cells):
+                yield tests[firsts[start] : firsts[stop - 1] + n_tests[stop - 1]]
 
-    def _least(self, statistics: np.ndarray) -> np.ndarray:
-        return statistics - TOLERANCE * (self._edges.size - 1) * np.maximum(statistics, 1)
+    def _from_own_samples(self, cut: CutColumns, columns: np.ndarray, least: np.ndarray) -> np.ndarray:
+        """The observed labels are each column's first sample."""
+        distinct, firsts, places = np.unique(columns, return_index=True, return_inverse=True)
+        counts = self._count_vectors(cut.cuts.n_slots[distinct])
+        vectors = Vectors.drawn(distinct, counts, np.minimum.reduceat(least, firsts))
+        vectors.given[vectors.numbers == 0, 0] = distinct
+        starts, own = entries_of(np.append(0, counts.cumsum()), places)
+        sums = self._draw(cut, vectors).reaching(own, least.repeat(counts[places]))
+        return np.add.reduceat(sums, starts[:-1]) / (LANES * counts[places])
 
-    def _reported(self, estimates: np.ndarray) -> PValues:
-        count = self._design.n_arrangements
-        floor = 0 if count is None or self._is_sliced else self._design.n_mirror_images / count
+    def _from_shared_samples(self, cut: CutColumns, columns: np.ndarray, least: np.ndarray) -> np.ndarray:
+        """Each column's observed labels take a lane, in the slots of the first."""
+        first, zero = columns[:1], np.zeros(1)
+        with self._lock:
+            if self._shared is None:
+                counts = SHARED_FACTOR * self._count_vectors(cut.cuts.n_slots[first])
+                self._shared = self._draw(cut, Vectors.drawn(first, counts, zero))
+        vectors = Vectors.drawn(first, np.array([-(-columns.size // LANES)]), zero)
+        vectors.given.flat[: columns.size] = columns
+        observed = self._draw(cut, vectors).weights.ravel()[: columns.size]
+        statistics, weights = (own.ravel() for own in self._shared)
+        order = np.argsort(-statistics, kind="stable")
+        reaching = np.append(0, weights[order].cumsum())[np.searchsorted(-statistics[order], -least, "right")]
+        return (observed + reaching) / (weights.size + 1)
+
+    def pvalues(self, block: SortedBlock, columns: np.ndarray, statistics: np.ndarray, backend: Backend) -> PValues:
+        """Of tests with these columns, ascending. A column's statistics are its own, or those of its resamplings."""
+        design, estimates = self._design, np.empty(columns.size)
+        least = statistics - TOLERANCE * (self._curves.edges.size - 1) * np.maximum(statistics, 1)
+        for batch, distinct, places in in_batches(columns, design, backend.preferred_cells):
+            cut, out = block.cut_columns(design, distinct, self._shuffled), estimates[batch]
+            is_shared = (cut.cuts.n_runs[places] == design.labels.size) & self._shares_samples
+            if is_shared.any():
+                out[is_shared] = self._from_shared_samples(cut, places[is_shared], least[batch][is_shared])
+            others = np.flatnonzero(~is_shared)
+            for own in (others[part] for part in self._parts(cut, places[others], backend.preferred_cells)):
+                out[own] = self._from_own_samples(cut, places[own], least[batch][own])
+        count = design.n_arrangements
+        floor = 0 if count is None or self._is_sliced else design.n_mirror_images / count
         pvalue = np.maximum(estimates + DEEPEST, floor).clip(max=highest_sampled(self._calibration))
         return PValues(pvalue, np.log(pvalue), np.full(pvalue.size, PERMUTATION, np.uint8))
-
-    def pvalues(self, order: ColumnOrder, statistics: np.ndarray, backend: Backend) -> PValues:
-        """Of some statistics in a column: its own, or those of its resamplings."""
-        (column, units), least = CutColumn.of(order, self._design, self._ranks), self._least(statistics)
-        count = self._count_samples(column)
-        samples = self._samples(column, count, self._design.labels[units, None], least.min(), backend)
-        return self._reported(samples.reaching(least) / count)
-
-    def is_untied(self, order: ColumnOrder) -> bool:
-        return counted_runs(order, self._design)[3] == self._design.labels.size
-
-    def untied_pvalues(self, orders: list[ColumnOrder], statistics: np.ndarray, backend: Backend) -> PValues:
-        """Of at most LANES columns without ties, if the design has a single block. They all have one null."""
-        (column, _), least = CutColumn.of(orders[0], self._design, self._ranks), self._least(statistics)
-        labels = np.empty((column.blocks.size, len(orders)), np.int8)
-        count = SHARED_FACTOR * self._count_samples(column)
-        for own, order in zip(labels.T, orders, strict=True):
-            units, runs, zero_run, _ = counted_runs(order, self._design)
-            own[zero_run] = self._design.labels.sum() - self._design.labels[units].sum()
-            own[runs] = self._design.labels[units]
-        with self._lock:
-            self._shared = self._shared or self._samples(column, count, labels[:, :0], 0.0, backend)
-        observed = self._draw(column, range(LANES), labels, 0.0, backend).weights[: len(orders)]
-        return self._reported((observed + self._shared.reaching(least)) / (count + 1))

@@ -2,6 +2,7 @@
 
 A component has a level of rarity, a cut, a group that is to be ahead there and one that is to be behind. Each level is
 a gap. Its components tilt just enough to reach that, and are drawn about as often as they would reach it by chance.
+Mixtures are made for several columns at once, which have equally many cuts.
 """
 
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuks._backends.stratified import LARGEST_EXPONENT, log_moment, ordered_pairs
+from gpuks._backends.tilting import Affinities, Curves
 
 # The levels are about as rare as these normal deviates. A sample lands within about one of its level.
 DEVIATES = np.array([2.8, 3.7, 4.6, 5.5, 6.4])
@@ -24,16 +26,15 @@ LEAST_SHARE = 3e-4
 EVEN_SHARE = 0.05
 # Blocks count as evenly spread along a column if that changes no cut's variance by this share of the largest.
 EVEN = 0.03
-# Tilts are rounded to so many steps an octave, so that the draws do not hang on the last digit of a logarithm.
-STEPS_PER_OCTAVE = 64
+# Tilts are rounded to so many steps an octave, and chances to whole tickets out of so many, so that the draws do not
+# hang on the last digit of a logarithm.
+STEPS_PER_OCTAVE, TICKETS = 64, 2**32
 
 
 class Contest(NamedTuple):
     """What a design's mixtures have in common."""
 
     urns: np.ndarray  # (blocks, groups)
-    leads: np.ndarray  # (groups - 1, groups): turns `TiltedSamples.counts` into each later score less the first
-    centres: np.ndarray  # (groups - 1, blocks): what a row adds to those on average
     ahead: np.ndarray  # (pairs,) of groups, as is `behind`
     behind: np.ndarray
     steps: np.ndarray  # (groups, pairs): what a row adds to the pair's difference of scores
@@ -41,47 +42,52 @@ class Contest(NamedTuple):
     shaped: np.ndarray  # the pairs whose moments are found: all, or one that stands for all
 
     @staticmethod
-    def of(urns: np.ndarray, scores: np.ndarray, is_one_sided: bool, are_alike: bool) -> "Contest":
-        """A row of group g adds scores[g] to the groups' scores. Pairs `are_alike` if they differ only in scale."""
-        ahead, behind = ordered_pairs(len(scores), is_one_sided)
+    def of(curves: Curves, are_alike: bool) -> "Contest":
+        """Pairs `are_alike` if they differ only in scale."""
+        urns, n_groups = curves.urns.astype(np.int64), curves.urns.shape[1]
+        scores = curves.scores(curves.heights(np.eye(n_groups), np.zeros(1, np.int64))).astype(float)
+        ahead, behind = ordered_pairs(n_groups, curves.is_one_sided)
         steps, shares = scores[:, ahead] - scores[:, behind], urns / urns.sum(axis=1, keepdims=True)
-        leads, variances = (scores[:, 1:] - scores[:, :1]).T, (shares @ steps**2 - (shares @ steps) ** 2).clip(0)
+        variances = (shares @ steps**2 - (shares @ steps) ** 2).clip(0)
         shaped = variances.sum(axis=0).argmax(keepdims=True) if are_alike else np.arange(ahead.size)
-        return Contest(urns, -np.diff(leads, append=0), leads @ shares.T, ahead, behind, steps, variances, shaped)
+        return Contest(urns, ahead, behind, steps, variances, shaped)
 
     def evened(self, below: np.ndarray) -> np.ndarray:
-        """The rows below each cut if all blocks were spread alike, where that is close. Columns then share a plan."""
-        sizes = self.urns.sum(axis=1)
-        even = (2 * below.sum(axis=1, keepdims=True) * sizes // sizes.sum() + 1) // 2
-        own, alike = (each * (sizes - each) @ (1 / (sizes - 1)) for each in (below, even))
-        return even if np.abs(own - alike).max() < EVEN * own.max() else below
+        """The (columns, cuts, blocks) rows below if all blocks were spread alike, where that is close.
 
-    def scores(self, below: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """(groups - 1, cuts, samples): each later group's less the first's."""
-        leads = self.leads @ counts.reshape(len(counts), -1)
-        return leads.reshape(len(leads), *counts.shape[1:]) - (self.centres @ below.T)[..., None]
+        Such columns then share a mixture.
+        """
+        sizes = self.urns.sum(axis=1)
+        even = np.floor(below @ np.ones((sizes.size, 1)) * sizes / sizes.sum() + 0.5)
+        own, alike = (each * (sizes - each) @ (1 / (sizes - 1)) for each in (below, even))
+        return np.where((np.abs(own - alike).max(axis=1) < EVEN * own.max(axis=1))[:, None, None], even, below)
+
+    def cells(self, n_cuts: int) -> int:
+        """About the size of the largest array that a mixture needs."""
+        moments = TILTS.size * ANCHORS * max(SAMPLED_BALLS, len(self.steps), 3 * DEVIATES.size) * self.shaped.size
+        return max(moments, n_cuts * DEVIATES.size * self.ahead.size, SAMPLED_BALLS * n_cuts * len(self.urns))
 
 
 def _standard_moments(contest: Contest, below: np.ndarray, spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(tilts, cuts, pairs): the tilts, and the log moments of the difference over its standard deviation."""
-    variances = (spreads @ contest.variances).clip(1e-200)
-    largest = LARGEST_EXPONENT / np.ptp(contest.steps, axis=0).clip(1e-100) * np.sqrt(variances)
+    """(tilts, pairs, cuts): the tilts, and the log moments of the difference over its standard deviation."""
+    variances = (contest.variances.T @ spreads.T).clip(1e-200)
+    largest = LARGEST_EXPONENT / np.ptp(contest.steps, axis=0).clip(1e-100)[:, None] * np.sqrt(variances)
     tilts, parts = TILTS[:, None, None] * np.minimum(largest, LARGEST_TILT), spreads * contest.variances.sum(axis=1)
     count = min(max(SAMPLED_BALLS // len(contest.steps), 1), len(contest.urns))
     quantiles = parts.sum(axis=1)[:, None, None] * ((np.arange(count) + 0.4999) / count)[:, None]
-    blocks = (parts.cumsum(axis=1)[:, None] < quantiles).sum(axis=2).T
+    blocks = (parts.cumsum(axis=1)[:, None] < quantiles).sum(axis=2).T.copy()
     cuts, commonest_first = np.arange(len(below)), np.argsort(-contest.urns[blocks], kind="stable").transpose(2, 0, 1)
-    exponents = contest.steps[commonest_first][:, :, None] * (tilts / np.sqrt(variances))
-    counts = contest.urns[blocks, commonest_first][:, :, None, :, None]
-    logs = log_moment(exponents, counts, below[cuts, blocks][:, None, :, None])
-    weights = 1 / parts[cuts, blocks, None].clip(1e-100)
-    sampled = (spreads[cuts, blocks, None] * contest.variances[blocks] * weights).sum(axis=0)
+    steps = np.ascontiguousarray(contest.steps[commonest_first].swapaxes(2, 3))
+    counts = np.ascontiguousarray(contest.urns[blocks, commonest_first], float)[:, :, None, None]
+    logs = log_moment(steps[:, :, None] * (tilts / np.sqrt(variances)), counts, below[cuts, blocks][:, None, None])
+    weights = 1 / parts[cuts, blocks][:, None].clip(1e-100)
+    sampled = (spreads[cuts, blocks][:, None] * contest.variances[blocks].swapaxes(1, 2) * weights).sum(axis=0)
     scaled = (logs * weights[:, None]).sum(axis=0) * variances / sampled.clip(1e-9)
     return tilts, np.where(sampled > 1e-9, scaled, tilts**2 / 2)
 
 
 def _at_levels(tilts: np.ndarray, logs: np.ndarray, rates: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """(3, levels, cuts, pairs): the tilted mean, the tilt, and the root of the rate, which is minus the log of
+    """(3, levels, pairs, cuts): the tilted mean, the tilt, and the root of the rate, which is minus the log of
     Chernoff's bound there. They come from the chords of the log moments, in which a row makes this `step`.
     """
     means = np.maximum.accumulate((logs[1:] - logs[:-1]) / (tilts[1:] - tilts[:-1]))
@@ -91,95 +97,98 @@ def _at_levels(tilts: np.ndarray, logs: np.ndarray, rates: np.ndarray, step: np.
     highest = means[-1] - MARGINS[:, None, None, None] * np.minimum(step, means[-1] / 6)
     by_mean = (highest - means[:-1]) / (rises[0] + 1e-9 * means[-1] + 1e-100)
     by_rate = (np.sqrt(rates)[:, None, None, None] - roots[:-1]) / (rises[2] + 1e-9)
-    return ladders[:, :1] + (rises[:, None] * np.minimum(by_mean, by_rate).clip(0, 1)).sum(axis=2)
+    return ladders[:, :1] + np.einsum("itpc,ltpc->ilpc", rises, np.minimum(by_mean, by_rate).clip(0, 1))
+
+
+def _anchors(below: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """(columns, anchors), ascending: the widest of each few cuts. A neighbour stands in for one without any width."""
+    count = below.shape[1]
+    widths = np.floor(16 * below * (sizes - below) / sizes).sum(axis=2).astype(np.int64) * count + np.arange(count)
+    widths, anchors = np.divmod(
+        np.maximum.reduceat(widths, np.unique(np.arange(ANCHORS) * count // ANCHORS), axis=1), count
+    )
+    is_kept = (widths > 0) | ~widths.any(axis=1, keepdims=True)
+    first = np.where(is_kept, anchors, count).min(axis=1, keepdims=True)
+    return np.maximum.accumulate(np.where(is_kept, anchors, first), axis=1)
+
+
+def _interpolation(anchors: np.ndarray, count: int) -> np.ndarray:
+    """(columns, cuts, anchors): the weights of a straight line from each anchor to the next."""
+    passed = (np.arange(count)[:, None] - anchors[:, None, :-1]) / np.maximum(np.diff(anchors), 1)[:, None]
+    return -np.diff(passed.clip(0, 1), prepend=1, append=0)
 
 
 def _aims(contest: Contest, below: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each (levels, cuts, pairs): the difference that a component aims at, its tilt, and its rate."""
-    sizes, cuts = contest.urns.sum(axis=1), np.arange(len(below))
-    spreads = below * (sizes - below) / (sizes - 1)
+    """Each (columns, levels, cuts, pairs): the difference that a component aims at, its tilt, and its rate."""
+    sizes = contest.urns.sum(axis=1)
+    spreads, anchors = below * (sizes - below) / (sizes - 1), _anchors(below, sizes)
     deviations = np.sqrt(spreads @ contest.variances)
-    widths = (16 * below * (sizes - below) // sizes).sum(axis=1) * cuts.size + cuts
-    anchors = np.maximum.reduceat(widths, np.unique(np.arange(ANCHORS) * cuts.size // ANCHORS)) % cuts.size
-    if (wide := anchors[widths[anchors] >= cuts.size]).size:
-        anchors = wide
+    at = np.arange(len(below)).repeat(anchors.shape[1]), anchors.ravel()
     shaped = contest._replace(steps=contest.steps[:, contest.shaped], variances=contest.variances[:, contest.shaped])
-    step = np.ptp(shaped.steps, axis=0) / deviations[anchors][:, contest.shaped].clip(1e-100)
-    found = _at_levels(*_standard_moments(shaped, below[anchors], spreads[anchors]), rates, step)
+    step = (np.ptp(shaped.steps, axis=0) / deviations[at][:, contest.shaped].clip(1e-100)).T
+    found = _at_levels(*_standard_moments(shaped, below[at], spreads[at]), rates, step)
     # Where a pair has no variance at an anchor, a normal difference stands in.
-    normal = np.sqrt(np.outer([2, 2, 1], rates))[..., None, None]
-    between = (1 - np.abs(np.interp(cuts, anchors, np.arange(anchors.size))[:, None] - np.arange(anchors.size))).clip(0)
-    means, tilts, roots = between @ np.where(step > 1e50, normal, found)
-    largest = LARGEST_EXPONENT / np.ptp(contest.steps, axis=0).clip(1e-100)
+    found = np.where(step > 1e50, np.sqrt(np.outer([2, 2, 1], rates))[..., None, None], found)
+    found = np.ascontiguousarray(found.reshape(*found.shape[:3], *anchors.shape).transpose(0, 3, 1, 4, 2))
+    means, tilts, roots = _interpolation(anchors, below.shape[1])[:, None] @ found
+    largest, deviations = LARGEST_EXPONENT / np.ptp(contest.steps, axis=0).clip(1e-100), deviations[:, None]
     return means * deviations, np.minimum(tilts / deviations.clip(1e-100), largest), roots**2
 
 
-def _choose(weights: np.ndarray, uniform: float) -> np.ndarray:
-    """A line for each column."""
-    through = weights.cumsum(axis=0)
-    return (through[:-1] <= uniform * through[-1]).sum(axis=0)
+def _choose(weights: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+    """A place in each line."""
+    through = weights.cumsum(axis=1)
+    return (through[:, :-1] <= uniform[:, None] * through[:, -1:]).sum(axis=1)
 
 
-class Mixture(NamedTuple):
-    """A line is one level at one cut. A component is numbered line * pairs + pair."""
+class Mixtures(NamedTuple):
+    """A line is numbered level * cuts + cut, and a component line * pairs + pair."""
 
     contest: Contest
-    cuts: np.ndarray  # (lines,)
-    chances: np.ndarray  # (lines, pairs)
-    tilts: np.ndarray  # (lines, pairs)
-    # A component's chance times its likelihood ratio is about exp(slope * difference + offset).
-    slopes: np.ndarray  # (lines,), as is `offsets`
-    offsets: np.ndarray
+    tickets: np.ndarray  # (mixtures, components) int64, in proportion to which they are drawn
+    tilts: np.ndarray  # (mixtures, components)
+    # A component's affinity is about its chance times its likelihood ratio.
+    affinities: Affinities
 
     @staticmethod
-    def of(contest: Contest, below: np.ndarray) -> "Mixture":
-        rates = DEVIATES**2 / 2 + np.log(max(contest.ahead.size / 2, 1)) / 2
+    def of(contest: Contest, below: np.ndarray) -> "Mixtures":
+        """From the (mixtures, cuts, blocks) rows below."""
+        rates, pairs = DEVIATES**2 / 2 + np.log(max(contest.ahead.size / 2, 1)) / 2, np.ones(contest.ahead.size)
         aims, tilts, rates = _aims(contest, below, rates)
-        tilts = 2 ** (np.rint(STEPS_PER_OCTAVE * np.log2(tilts)) / STEPS_PER_OCTAVE)
-        gaps = aims.max(axis=(1, 2))
-        chances = np.exp(np.maximum(tilts * (aims - gaps[:, None, None]) - rates, -100))
-        totals = chances.sum(axis=(1, 2))
-        levels, cuts = np.nonzero(chances.sum(axis=2) >= LEAST_SHARE * totals[:, None])
-        chances, tilts = chances[levels, cuts] / totals[levels, None], tilts[levels, cuts]
-        slopes = (chances * tilts).sum(axis=1) / chances.sum(axis=1)
-        offsets = -np.log(totals[levels]) - slopes * gaps[levels]
-        chances = (1 - EVEN_SHARE) * chances / chances.sum() + EVEN_SHARE / chances.size
-        return Mixture(contest, cuts, chances, tilts, slopes, offsets)
+        tilts = np.exp2(np.rint(STEPS_PER_OCTAVE * np.log2(tilts.clip(1e-200))) / STEPS_PER_OCTAVE)
+        gaps = aims.max(axis=(2, 3))[..., None]
+        chances = np.exp(np.maximum(tilts * (aims - gaps[..., None]) - rates, -100))
+        totals = (of_lines := chances @ pairs).sum(axis=2, keepdims=True)
+        is_kept, slopes = of_lines >= LEAST_SHARE * totals, chances * tilts @ pairs / of_lines
+        offsets = (-np.log(totals) - slopes * gaps).astype(np.float32).astype(float)
+        whole = (is_kept * of_lines / totals).sum(axis=(1, 2), keepdims=True)
+        even = EVEN_SHARE * TICKETS / pairs.size / is_kept.sum(axis=(1, 2), keepdims=True)
+        chances *= (is_kept * (1 - EVEN_SHARE) * TICKETS / (totals * whole))[..., None]
+        tickets = np.rint(chances + (is_kept * even)[..., None]).astype(np.int64).reshape(len(below), -1)
+        affinities = Affinities(slopes.astype(np.float32).astype(float), is_kept * np.exp(offsets))
+        return Mixtures(contest, tickets, tilts.reshape(tickets.shape), affinities)
 
-    def odds(self, components: np.ndarray) -> np.ndarray:
-        """(groups, components), with a geometric mean of one over the rows."""
-        steps, sizes = self.contest.steps[:, components % self.contest.ahead.size], self.contest.urns.sum(axis=0)
-        return np.exp((steps - sizes @ steps / sizes.sum()) * self.tilts.ravel()[components]).astype(np.float32, "C")
+    def draw(self, mixtures: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        """(vectors, samples) components, by their chances in the mixtures of those vectors."""
+        through, totals = self.tickets.cumsum(), self.tickets.sum(axis=1)
+        drawn = (totals.cumsum() - totals)[mixtures, None] + (uniform * totals[mixtures, None]).astype(np.int64)
+        return np.searchsorted(through, drawn, "right") - mixtures[:, None] * self.tickets.shape[1]
 
-    def _affinities(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A sample's affinity for a component is about the chance that it came from there, but for a factor.
+    def guess(self, mixtures: np.ndarray, scores: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        """For (samples, cuts, groups) scores, a component each, drawn by its affinities with two uniform numbers."""
+        ahead, behind = self.contest.ahead, self.contest.behind
+        powers, sums = self.affinities.of(mixtures, scores, ahead.size == 1)
+        lines = _choose(sums, uniform[:, 0])
+        own = powers[np.arange(lines.size), lines]
+        return lines * ahead.size + _choose(own[:, ahead] / own[:, behind], uniform[:, 1])
 
-        It is exp(offset) times the power of the group ahead, over that of the group behind. These are the powers,
-        (groups, lines, samples), and the sums of the affinities over each line's pairs.
-        """
-        powers = np.empty((len(scores) + 1, self.cuts.size, scores.shape[2]))
-        powers[0], later = 1, np.multiply(scores[:, self.cuts], self.slopes[:, None], out=powers[1:])
-        np.exp(later.clip(-200, 200, out=later), out=later)
-        if len(powers) == 2:
-            sums = 1 / later[0] + later[0] * (self.contest.ahead.size - 1)
-        else:
-            sums = powers.sum(axis=0) * (1 / powers).sum(axis=0) - len(powers)
-        return powers, sums * np.exp(self.offsets)[:, None]
+    def chances(self, mixtures: np.ndarray, components: np.ndarray) -> np.ndarray:
+        return self.tickets[mixtures[:, None], components] / self.tickets.sum(axis=1)[mixtures, None]
 
-    def guess(self, scores: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-        """A component for each sample, drawn by its affinities with two uniform numbers."""
-        powers, sums = self._affinities(scores)
-        lines = _choose(sums, uniform[0])
-        own = powers[:, lines, np.arange(lines.size)]
-        return lines * self.contest.ahead.size + _choose(own[self.contest.ahead] / own[self.contest.behind], uniform[1])
-
-    def chances_of_guess(self, scores: np.ndarray, components: np.ndarray) -> np.ndarray:
-        """That `guess` gives each sample this component."""
-        (powers, sums), (lines, pairs) = self._affinities(scores), np.divmod(components, self.contest.ahead.size)
-        each = np.arange(lines.size)
-        ratios = powers[self.contest.ahead[pairs], lines, each] / powers[self.contest.behind[pairs], lines, each]
-        return np.exp(self.offsets[lines]) * ratios / sums.sum(axis=0)
-
-    def draw(self, uniform: np.ndarray) -> np.ndarray:
-        """Components, by their chances."""
-        return np.searchsorted(self.chances.cumsum(), uniform, "right").clip(max=self.chances.size - 1)
+    def described(self, mixtures: np.ndarray, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`Tilts.components`, and `Tilts.odds` with a geometric mean of one over the rows."""
+        contest, sizes = self.contest, self.contest.urns.sum(axis=0)
+        lines, pairs = np.divmod(components, contest.ahead.size)
+        steps = (contest.steps - sizes @ contest.steps / sizes.sum()).take(pairs, axis=1)
+        odds = np.exp(steps * self.tilts[mixtures[:, None], components]).swapaxes(0, 1).astype(np.float32, "C")
+        return np.stack([lines, contest.ahead[pairs], contest.behind[pairs]], axis=1, dtype=np.int32), odds

@@ -59,6 +59,7 @@ def all_variants() -> tuple[Variant, ...]:
         *((file, {}) for file in ("tally_tiles", "exact_tails", "tail_bounds", "long_replicates")),
         *((file, {}) for file in ("tie_summaries", "weighted_gaps", "fused_exceedances")),
         *((file, {}) for file in ("arranging", "arranged_gaps", "gate_exceedances")),
+        *((file, {}) for file in ("stratified_bounds", "tilted_samples")),
         *(("replicate_statistics", {"LEAD_BITS": bits}) for bits in (32, 64)),
         *((file, {}) for file in ("tie_patterns", "resampling", "halved_paths", "exceedances", "successive_maxima")),
     ]

@@ -5,8 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuks._backends.stratified import ColumnOrder
-from gpuks._backends.tilting import LANES
 from gpuks._calibration.far_tail import FarTail, can_be_tilted, is_in_far_tail
 from gpuks._calibration.methods import Calibration, PValues
 from gpuks._design import Design, Sampling
@@ -24,7 +22,8 @@ class TailJob:
 
     calibration = None
     n_replicates = 0
-    cell_bytes = 8
+    # The sorted cell, and its slot.
+    cell_bytes = 20
     column_bytes = 64
 
     @property
@@ -34,7 +33,9 @@ class TailJob:
     def _tail(self, missing: np.ndarray) -> FarTail | None:
         cells = self.target.cells.without(missing)
         design = Design.of(cells, Sampling(np.zeros(cells.codes.size, np.int32)))
-        return FarTail(design, self.testing, self.target.slicings) if can_be_tilted(design, is_sliced=True) else None
+        if not can_be_tilted(design, is_sliced=True):
+            return None
+        return FarTail(design, self.testing, self.target.slicings, shares_samples=missing.size == 0)
 
     @cached_property
     def _of_complete_columns(self) -> FarTail | None:
@@ -42,19 +43,12 @@ class TailJob:
 
     def measure(self, block: Block) -> Measured[PValues]:
         out, statistic = PValues.undefined(block.width), self.statistic[block.start : block.start + block.width]
-        columns, untied = np.flatnonzero(statistic >= 0), dict[int, ColumnOrder]()
+        columns = np.flatnonzero(statistic >= 0)
         missing = block.sorted.missing_rows() if columns.size else {}
-        for column, order in zip(columns.tolist(), block.sorted.orders(columns), strict=True):
-            if tail := self._tail(missing[column]) if column in missing else self._of_complete_columns:
-                if column not in missing and tail.is_untied(order):
-                    untied[column] = order
-                else:
-                    out.fill(np.array([column]), tail.pvalues(order, statistic[[column]], block.backend))
-        for start in range(0, len(untied), LANES):
-            assert self._of_complete_columns is not None
-            own = np.array(list(untied)[start : start + LANES])
-            orders = [untied[column] for column in own]
-            out.fill(own, self._of_complete_columns.untied_pvalues(orders, statistic[own], block.backend))
+        is_complete = ~np.isin(columns, list(missing))
+        for own in filter(len, [columns[is_complete], *columns[~is_complete, None]]):
+            if tail := self._tail(missing[own[0]]) if own[0] in missing else self._of_complete_columns:
+                out.fill(own, tail.pvalues(block.sorted, own, statistic[own], block.backend))
         return Measured(out)
 
 

@@ -77,7 +77,7 @@ def test_the_observed_labels_own_weight_keeps_the_level_under_useless_tilts():
 
 
 def without_labels(draw):
-    return lambda self, column, batch, labels, *others: draw(self, column, batch, labels[:, :0], *others)
+    return lambda self, cut, vectors: draw(self, cut, vectors._replace(given=np.full_like(vectors.given, -1)))
 
 
 def test_harmless_strata_keep_the_plain_tests_power():

@@ -65,6 +65,11 @@ inline long long __double_as_longlong(double value) { return __builtin_bit_cast(
 inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
 inline unsigned __float_as_uint(float value) { return __builtin_bit_cast(unsigned, value); }
 inline float __uint_as_float(unsigned bits) { return __builtin_bit_cast(float, bits); }
+// The volatile keeps a product from being fused with a sum.
+inline float __fmul_rn(float a, float b) {
+    volatile float product = a * b;
+    return product;
+}
 inline int __popcll(unsigned long long bits) { return __builtin_popcountll(bits); }
 inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 inline int __clz(unsigned bits) { return bits ? __builtin_clz(bits) : 32; }

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from gpuks._backends.cpu import precompile
-from gpuks._backends.cpu.arrangements.tilted_samples import tilted_samples
 from gpuks._backends.cpu.block import CpuBlock
 from gpuks._backends.cpu.bounds import bound
-from gpuks._backends.cpu.bounds.stratified_bounds import stratified_bounds
 from gpuks._backends.cpu.permutations.exceedances import exceedances
 from gpuks._backends.cpu.permutations.fused_exceedances import fused_exceedances
 from gpuks._backends.cpu.replicates.replicate_tables import BATCH, ReplicateTables
@@ -19,8 +17,6 @@ from gpuks._backends.cpu.sorting.transpose import transpose
 from gpuks._backends.cpu.tails import lattice, two_groups
 from gpuks._backends.interface import Replicates, Tests, TiePatterns
 from gpuks._backends.stand_ins import with_stand_in
-from gpuks._backends.stratified import PairUrns
-from gpuks._backends.tilting import Curves, CutColumn, TiltedSamples, Tilts
 from gpuks._threads import Workers
 
 # SciPy transposes so many stored cells in about 10 ms, which spares a small job the compiling.
@@ -92,12 +88,6 @@ class CpuBackend:
     def several_group_bounds(self, tests: Tests) -> np.ndarray:
         precompile.wait("several_group_bounds", self.stop)
         return bound.several_group_bounds(tests, self.stop)
-
-    def stratified_bounds(self, urns: PairUrns, below: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        return stratified_bounds(urns, below, gaps, self.stop)
-
-    def tilted_samples(self, column: CutColumn, urns: np.ndarray, curves: Curves, tilts: Tilts) -> TiltedSamples:
-        return tilted_samples(column, urns, curves, tilts, self.stop)
 
     def exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
         return exceedances(tests, seed, words, self.stop)

@@ -8,6 +8,8 @@ import numpy as np
 
 from gpuks._backends.arranging import exceedances_of, suits_gates
 from gpuks._backends.cpu.arrangements.arranged_columns import ArrangedColumns
+from gpuks._backends.cpu.arrangements.cut_columns import CpuCuts
+from gpuks._backends.cpu.bounds.stratified_bounds import CpuSlices
 from gpuks._backends.cpu.native.vectors import aligned_empty
 from gpuks._backends.cpu.replicates import replicate_statistics as replicate_kernels
 from gpuks._backends.cpu.replicates import successive_maxima as maxima
@@ -242,6 +244,12 @@ class CpuBlock:
         if suits_gates(arrangements.design) and np.diff(columns).all():
             return self._under(arrangements.design, columns).exceedances(arrangements, columns, least, words)
         return exceedances_of(self.arranged_gaps, arrangements, columns, least, words)
+
+    def slice_columns(self, design: Design, columns: np.ndarray) -> CpuSlices:
+        return CpuSlices(self._order, design, columns, self._stop)
+
+    def cut_columns(self, design: Design, columns: np.ndarray, shuffled: np.ndarray) -> CpuCuts:
+        return CpuCuts(self._order, design, columns, shuffled, self._stop)
 
     def narrowed(self, is_kept: np.ndarray) -> Self:
         own = copy(self)

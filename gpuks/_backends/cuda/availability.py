@@ -54,6 +54,8 @@ def checks_of(variant: Variant) -> list[Check]:
         "arranging": [Check("gates", 70, 2, dtype), Check("arrangements", 70, 3, dtype), Check("fused", 70, 2, dtype)],
         "gate_exceedances": [Check("gates", 70, 2, dtype, sparse=True)],
         "arranged_gaps": [Check("arrangements", 70, 2, dtype), Check("arrangements", 70, 3, dtype, sparse=True)],
+        "stratified_bounds": [Check("strata", 70, 2, dtype, sparse=True), Check("strata", 40, 3, dtype)],
+        "tilted_samples": [Check("far tail", 70, 2, dtype, sparse=True), Check("far tail", 40, 3, dtype)],
         "fused_exceedances": [Check("fused", 70, 5, dtype)],
         "successive_maxima": [Check("replicates", 60, 2, dtype)],
     }[variant.file]

@@ -17,8 +17,6 @@ from gpuks._backends.cuda.run_ends import reduce_patterns
 from gpuks._backends.cuda.sort_columns import DeviceColumns
 from gpuks._backends.interface import PERMUTATIONS_PER_WORD, Backend, Tests, TiePatterns
 from gpuks._backends.resampling import uses_urn
-from gpuks._backends.stratified import PairUrns
-from gpuks._backends.tilting import Curves, CutColumn, TiltedSamples, Tilts
 from gpuks._bands import in_one_piece
 from gpuks._device import sparse
 from gpuks._device.driver import Driver, Pointer
@@ -94,7 +92,7 @@ class CudaBackend:
 
     @cached_property
     def _host(self) -> Backend:
-        """For what one thread does better: small lattices, the longest walks, and the bounds under strata."""
+        """For what one thread does better: small lattices and the longest walks."""
         from gpuks._backends.cpu.backend import CpuBackend
 
         return CpuBackend(self.stop, 0)
@@ -136,12 +134,6 @@ class CudaBackend:
     def several_group_bounds(self, tests: Tests) -> np.ndarray:
         with (queue := self._queue()).stage("bounds"):
             return tail_bounds.several_group_bounds(queue, tests, self._table(queue, log_factorials, tests))
-
-    def stratified_bounds(self, urns: PairUrns, below: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        return self._host.stratified_bounds(urns, below, gaps)
-
-    def tilted_samples(self, column: CutColumn, urns: np.ndarray, curves: Curves, tilts: Tilts) -> TiltedSamples:
-        return self._host.tilted_samples(column, urns, curves, tilts)
 
     def exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
         out = np.empty((tests.statistic.size, len(words)), np.uint32)

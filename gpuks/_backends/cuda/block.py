@@ -11,6 +11,8 @@ from gpuks._backends.cuda.contrasts import Members
 from gpuks._backends.cuda.host_order import HostOrder
 from gpuks._backends.cuda.layout import REPLICATES_PER_THREAD
 from gpuks._backends.cuda.sort_columns import DeviceColumns
+from gpuks._backends.cuda.stratified_bounds import CudaSlices
+from gpuks._backends.cuda.tilted_samples import CudaCuts
 from gpuks._backends.fused_statistic import fuse
 from gpuks._backends.interface import (
     Arrangements,
@@ -127,6 +129,14 @@ class CudaBlock:
     ) -> np.ndarray:
         with self._queue.stage("arranged exceedances"):
             return self._walks_of(arrangements.design).exceedances(arrangements, columns, least, words)
+
+    def slice_columns(self, design: Design, columns: np.ndarray) -> CudaSlices:
+        with self._queue.stage("slice columns"):
+            return CudaSlices(self._columns, design, columns)
+
+    def cut_columns(self, design: Design, columns: np.ndarray, shuffled: np.ndarray) -> CudaCuts:
+        with self._queue.stage("cut columns"):
+            return CudaCuts(self._columns, design, columns, shuffled)
 
     def narrowed(self, is_kept: np.ndarray) -> Self:
         return self

@@ -27,11 +27,11 @@ from gpuks._backends.interface import (
 from gpuks._backends.oracle import bounds, tails, weighted
 from gpuks._backends.oracle.contrasts import binding_run_ends, contrast_statistics, count_wins
 from gpuks._backends.oracle.fused_exceedances import fused_exceedances
-from gpuks._backends.oracle.stratified_bounds import stratified_bounds
-from gpuks._backends.oracle.tilted_samples import tilted_samples
-from gpuks._backends.stratified import ColumnOrder, PairUrns
-from gpuks._backends.tilting import Curves, CutColumn, TiltedSamples, Tilts
+from gpuks._backends.oracle.stratified_bounds import OracleSlices
+from gpuks._backends.oracle.tilted_samples import OracleCuts
+from gpuks._backends.stratified import ColumnOrder
 from gpuks._bands import in_one_piece
+from gpuks._design import Design
 from gpuks._groups import Contrasts, Groups
 from gpuks._limits import GAP_TOLERANCE
 from gpuks._threads import Workers
@@ -176,6 +176,12 @@ class OracleBlock:
     ) -> np.ndarray:
         return exceedances_of(self.arranged_gaps, arrangements, columns, least, words)
 
+    def slice_columns(self, design: Design, columns: np.ndarray) -> OracleSlices:
+        return OracleSlices(self.orders(columns), design)
+
+    def cut_columns(self, design: Design, columns: np.ndarray, shuffled: np.ndarray) -> OracleCuts:
+        return OracleCuts(self.orders(columns), design, shuffled)
+
     def narrowed(self, is_kept: np.ndarray) -> Self:
         return self
 
@@ -244,12 +250,6 @@ class OracleBackend:
 
     def several_group_bounds(self, tests: Tests) -> np.ndarray:
         return self._each(bounds.several_group_bound, tests)
-
-    def stratified_bounds(self, urns: PairUrns, below: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        return stratified_bounds(urns, below, gaps)
-
-    def tilted_samples(self, column: CutColumn, urns: np.ndarray, curves: Curves, tilts: Tilts) -> TiltedSamples:
-        return tilted_samples(column, urns, curves, tilts)
 
     def exceedances(self, tests: Tests, seed: int, words: range) -> np.ndarray:
         out = np.empty((tests.statistic.size, len(words)), np.uint32)

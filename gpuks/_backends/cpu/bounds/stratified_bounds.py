@@ -8,10 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuks._backends.cpu.native.jit import kernel, subroutine
+from gpuks._backends.cpu.native.jit import kernel, subroutine, widen
 from gpuks._backends.cpu.native.vectors import is_set, maximum, minimum
+from gpuks._backends.cpu.sorting.counted_runs import CountedRuns, count_below, number_runs
+from gpuks._backends.cpu.sorting.order import Order
 from gpuks._backends.cpu.tails.binomial import log_add
-from gpuks._backends.stratified import LARGEST_EXPONENT, LEAST_SPREAD, TILTS, PairUrns
+from gpuks._backends.stratified import LARGEST_EXPONENT, LEAST_SPREAD, TILTS, PairUrns, most_slices
+from gpuks._design import Design
+
+
+class Slices(NamedTuple):
+    below: np.ndarray  # (columns, most slices, first and last, blocks) int32
+    counts: np.ndarray  # (columns,) of slices
 
 
 class Scratch(NamedTuple):
@@ -68,7 +76,7 @@ def _fill_slices(urns: PairUrns, pair: int, below: np.ndarray, tilt: float, turn
     for cut in range(2 * below.shape[0]):
         anchored = up = down = 0.0
         for block in range(urns.kinds.size):
-            kind, drawn = urns.kinds[block], below[cut // 2, cut % 2, block]
+            kind, drawn = urns.kinds[block], widen(below[cut // 2, cut % 2, urns.blocks[block]])
             n, at = urns.sizes[kind], scratch.offsets[kind] + drawn
             if scratch.stamps[at] != turn:
                 urn, uncommon = scratch.urns[kind, 1 if 2 * drawn > n else 0], n - urns.counts[pair, kind, 0]
@@ -87,12 +95,12 @@ def _as_one(slices: np.ndarray, first: int, last: int) -> float:
 
 
 @subroutine
-def _log_sum(below: np.ndarray, scratch: Scratch) -> float:
+def _log_sum(below: np.ndarray, blocks: np.ndarray, scratch: Scratch) -> float:
     """Neighbouring slices are joined wherever that gives less."""
     count, sums, width = below.shape[0], scratch.sums, 1
     for first in range(count):
         is_single = True
-        for block in range(below.shape[2]):
+        for block in blocks:
             is_single &= below[first, 0, block] == below[first, 1, block]
         sums[first] = _as_one(scratch.slices, first, first) + (0 if is_single else 1)
     while width < count:
@@ -104,54 +112,89 @@ def _log_sum(below: np.ndarray, scratch: Scratch) -> float:
 
 
 @subroutine
-def _variance(urns: PairUrns, pair: int, drawn: np.ndarray) -> float:
+def _variance(urns: PairUrns, pair: int, below: np.ndarray) -> float:
     total = 0.0
-    for block in range(drawn.size):
-        kind = urns.kinds[block]
+    for block in range(urns.blocks.size):
+        kind, drawn = urns.kinds[block], below[urns.blocks[block]]
         n, weights, counts = urns.sizes[kind], urns.weights[pair, kind], urns.counts[pair, kind]
         squares = weights[0] ** 2 * counts[0] + weights[1] ** 2 * counts[1] + weights[2] ** 2 * counts[2]
-        total += squares * (drawn[block] * (n - drawn[block]) / (n * (n - 1)))
+        total += squares * (drawn * (n - drawn) / (n * (n - 1)))
     return total
 
 
+@subroutine
+def _widest_slice(urns: PairUrns, below: np.ndarray) -> int:
+    widest, most = 0, -1
+    for own in range(below.shape[0]):
+        width = 0
+        for block in range(urns.blocks.size):
+            n, drawn = urns.sizes[urns.kinds[block]], widen(below[own, 0, urns.blocks[block]])
+            width += widen(16 * drawn * (n - drawn) / n)
+        if width > most:
+            widest, most = own, width
+    return widest
+
+
+@subroutine
+def _log_pair(urns: PairUrns, pair: int, below: np.ndarray, widest: int, gap: float, turn: int, own: Scratch) -> float:
+    """It takes a turn for each of the TILTS, and one more."""
+    variance, largest = maximum(_variance(urns, pair, below[widest, 0]), 1e-200), LARGEST_EXPONENT / urns.ranges[pair]
+    least, best = np.inf, 0.0
+    for i in range(TILTS.size):
+        tilt = minimum(minimum(gap / variance, largest) * TILTS[i], largest)
+        _fill_slices(urns, pair, below[widest : widest + 1], tilt, turn + i, own)
+        start, end = own.slices[0, 0], own.slices[0, 1]
+        found = start[0] + (end[1] - start[1]) - tilt * gap
+        if found < least:
+            least, best = found, tilt
+    _fill_slices(urns, pair, below, best, turn + TILTS.size, own)
+    return _log_sum(below, urns.blocks, own) - best * gap
+
+
 @kernel
-def stratified_sums(
+def stratified_bounds(
     urns: PairUrns,
-    below: np.ndarray,
-    widest: int,
-    gaps: np.ndarray,
+    slices: Slices,
+    tests: tuple[np.ndarray, np.ndarray],
     scratch: Scratch,
     stop: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """`out` starts at minus infinity."""
-    turn = 0
-    for pair in range(urns.ranges.size):
-        variance, largest = (
-            maximum(_variance(urns, pair, below[widest, 0]), 1e-200),
-            LARGEST_EXPONENT / urns.ranges[pair],
-        )
-        for test in range(gaps.size):
-            gap, least, best = gaps[test], np.inf, 0.0
-            for multiple in TILTS:
-                tilt, turn = minimum(minimum(gap / variance, largest) * multiple, largest), turn + 1
-                _fill_slices(urns, pair, below[widest : widest + 1], tilt, turn, scratch)
-                start, end = scratch.slices[0, 0], scratch.slices[0, 1]
-                found = start[0] + (end[1] - start[1]) - tilt * gap
-                if found < least:
-                    least, best = found, tilt
-            turn += 1
-            _fill_slices(urns, pair, below, best, turn, scratch)
-            out[test] = log_add(out[test], _log_sum(below, scratch) - best * gap)
+    """A test has a column and a gap. `out` starts at minus infinity."""
+    (columns, gaps), turn = tests, 1
+    for test in range(gaps.size):
+        below = slices.below[columns[test]][: slices.counts[columns[test]]]
+        widest = _widest_slice(urns, below)
+        for pair in range(urns.ranges.size):
+            out[test] = log_add(out[test], _log_pair(urns, pair, below, widest, gaps[test], turn, scratch))
+            turn += TILTS.size + 1
             if is_set(stop):
                 return
 
 
-def stratified_bounds(urns: PairUrns, below: np.ndarray, gaps: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    ends, out = np.cumsum(urns.sizes + 1), np.full(gaps.size, -np.inf)
-    tables = ends - urns.sizes - 1, np.empty(ends[-1]), np.zeros(ends[-1], np.int64)
-    scratch = Scratch(np.empty((ends.size, 2, 6)), *tables, np.empty((len(below), 2, 3)), np.empty(len(below)))
-    stratified_sums(urns, below, urns.widest_slice(below), gaps, scratch, stop, out)
-    if stop[0]:
-        raise KeyboardInterrupt
-    return out
+@kernel
+def slice_columns(order: Order, columns: np.ndarray, counted: CountedRuns, lines: np.ndarray, out: Slices) -> None:
+    """`lines` is `out.below`, with a line for each end of a slice."""
+    for i in range(columns.size):
+        runs = number_runs(order, columns[i], counted)
+        out.counts[i] = count = minimum(out.below.shape[1], runs.count - 1)
+        for end in range(2 * count):
+            counted.last_runs[end] = (end + 1) // 2 * (runs.count - 1) // count - end % 2
+        count_below(runs, counted.last_runs[: 2 * count], counted.blocks, counted.block_sizes, lines[i])
+
+
+class CpuSlices:
+    def __init__(self, order: Order, design: Design, columns: np.ndarray, stop: np.ndarray) -> None:
+        below = np.empty((columns.size, most_slices(design), 2, design.block_sizes.size), np.int32)
+        self._slices, self._stop = Slices(below, np.empty(columns.size, np.int64)), stop
+        lines = below.reshape(columns.size, -1, design.block_sizes.size)
+        slice_columns(order, columns, CountedRuns.of(design), lines, self._slices)
+
+    def log_bounds(self, urns: PairUrns, columns: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        ends, out, most = np.cumsum(urns.sizes + 1), np.full(gaps.size, -np.inf), self._slices.below.shape[1]
+        tables = ends - urns.sizes - 1, np.empty(ends[-1]), np.zeros(ends[-1], np.int64)
+        scratch = Scratch(np.empty((ends.size, 2, 6)), *tables, np.empty((most, 2, 3)), np.empty(most))
+        stratified_bounds(urns, self._slices, (columns, gaps), scratch, self._stop, out)
+        if self._stop[0]:
+            raise KeyboardInterrupt
+        return out
