@@ -43,7 +43,7 @@ class Cuts(NamedTuple):
     observed: np.ndarray  # (columns, most cuts, groups): the same by their observed labels
 
     @property
-    def count(self) -> np.ndarray:
+    def n_cuts(self) -> np.ndarray:
         return np.minimum(self.n_runs - 1, self.below.shape[1])
 
 
@@ -70,8 +70,8 @@ class Curves(NamedTuple):
         members = (firsts <= groups[:, None]) & (groups[:, None] < ends)
         scales = 1 / (design.group_units @ members)
         centres = np.rint(urns @ members / design.block_sizes[:, None] * scales * SCALE).astype(np.int64)
-        edges = np.cumsum([0, *map(len, starts)])
-        urns, firsts, ends, edges = (own.astype(np.int32) for own in (urns, firsts, ends, edges))
+        edges = np.cumsum([0, *map(len, starts)], dtype=np.int32)
+        urns, firsts, ends = (own.astype(np.int32) for own in (urns, firsts, ends))
         return Curves(urns, firsts, ends, edges, scales.astype(np.float32), centres, design.is_one_sided)
 
     def heights(self, counts: np.ndarray, centres: np.ndarray) -> np.ndarray:

@@ -118,7 +118,7 @@ def _strata_answers(block: SortedBlock, check: Check, groups: Groups) -> Iterato
     yield from ((f"cuts' {name}", value) for name, value in cut.cuts._asdict().items())
     curves, is_first = Curves.of(design, np.arange(groups.count)[None]), np.arange(LANES) == 0
     for own in places[[1, 1]], places[[0, 2]]:
-        shape = 2, 2, int(cut.cuts.count[own[0]])
+        shape = 2, 2, int(cut.cuts.n_cuts[own[0]])
         pairs = (rng.integers(groups.count, size=(2, 1, LANES)) + np.arange(2)[:, None]) % groups.count
         components = np.hstack([rng.integers(2 * shape[2], size=(2, 1, LANES)), pairs], dtype=np.int32)
         odds = rng.uniform(0.5, 2, (2, groups.count, LANES)).astype(np.float32)

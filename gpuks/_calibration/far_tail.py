@@ -114,7 +114,7 @@ class FarTail:
     def _draw(self, cut: CutColumns, vectors: Vectors) -> Samples:
         """In columns that have equally many cuts. A sample under its vector's `least` gets no weight."""
         cuts, curves, (columns, owners) = cut.cuts, self._curves, np.unique(vectors.columns, return_inverse=True)
-        count = cuts.count[columns[0]]
+        count = cuts.n_cuts[columns[0]]
         evened = self._contest.evened(below := cuts.below[columns, :count])
         distinct, places = _distinct(evened)
         mixtures, own = Mixtures.of(self._contest, evened[distinct]), places[owners].astype(np.int32)
@@ -134,7 +134,7 @@ class FarTail:
 
     def _parts(self, cut: CutColumns, columns: np.ndarray, cells: int) -> Iterator[np.ndarray]:
         """The tests of these ascending columns, in parts that can be drawn together."""
-        counts, n_samples = cut.cuts.count[columns], LANES * self._count_vectors(cut.cuts.n_slots[columns])
+        counts, n_samples = cut.cuts.n_cuts[columns], LANES * self._count_vectors(cut.cuts.n_slots[columns])
         for count in np.unique(counts).tolist():
             tests = np.flatnonzero(counts == count)
             _, firsts, n_tests = np.unique(columns[tests], return_index=True, return_counts=True)

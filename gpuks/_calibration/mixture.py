@@ -40,6 +40,7 @@ class Contest(NamedTuple):
     steps: np.ndarray  # (groups, pairs): what a row adds to the pair's difference of scores
     variances: np.ndarray  # (blocks, pairs) of that
     shaped: np.ndarray  # the pairs whose moments are found: all, or one that stands for all
+    balls: np.ndarray  # (kinds, shaped, groups): which groups are one kind of ball, since they make the same step
 
     @staticmethod
     def of(curves: Curves, are_alike: bool) -> "Contest":
@@ -50,7 +51,11 @@ class Contest(NamedTuple):
         steps, shares = scores[:, ahead] - scores[:, behind], urns / urns.sum(axis=1, keepdims=True)
         variances = (shares @ steps**2 - (shares @ steps) ** 2).clip(0)
         shaped = variances.sum(axis=0).argmax(keepdims=True) if are_alike else np.arange(ahead.size)
-        return Contest(urns, ahead, behind, steps, variances, shaped)
+        if n_groups > 3 and not are_alike:
+            balls = np.sign(steps.T) == np.arange(-1, 2)[:, None, None]
+        else:
+            balls = np.eye(n_groups)[:, None].repeat(shaped.size, axis=1)
+        return Contest(urns, ahead, behind, steps, variances, shaped, balls.astype(float))
 
     def evened(self, below: np.ndarray) -> np.ndarray:
         """The (columns, cuts, blocks) rows below if all blocks were spread alike, where that is close.
@@ -64,7 +69,7 @@ class Contest(NamedTuple):
 
     def cells(self, n_cuts: int) -> int:
         """About the size of the largest array that a mixture needs."""
-        moments = TILTS.size * ANCHORS * max(SAMPLED_BALLS, len(self.steps), 3 * DEVIATES.size) * self.shaped.size
+        moments = TILTS.size * ANCHORS * max(SAMPLED_BALLS, len(self.balls)) * self.shaped.size
         return max(moments, n_cuts * DEVIATES.size * self.ahead.size, SAMPLED_BALLS * n_cuts * len(self.urns))
 
 
@@ -76,10 +81,12 @@ def _standard_moments(contest: Contest, below: np.ndarray, spreads: np.ndarray) 
     count = min(max(SAMPLED_BALLS // len(contest.steps), 1), len(contest.urns))
     quantiles = parts.sum(axis=1)[:, None, None] * ((np.arange(count) + 0.4999) / count)[:, None]
     blocks = (parts.cumsum(axis=1)[:, None] < quantiles).sum(axis=2).T.copy()
-    cuts, commonest_first = np.arange(len(below)), np.argsort(-contest.urns[blocks], kind="stable").transpose(2, 0, 1)
-    steps = np.ascontiguousarray(contest.steps[commonest_first].swapaxes(2, 3))
-    counts = np.ascontiguousarray(contest.urns[blocks, commonest_first], float)[:, :, None, None]
-    logs = log_moment(steps[:, :, None] * (tilts / np.sqrt(variances)), counts, below[cuts, blocks][:, None, None])
+    cuts, counts = np.arange(len(below)), contest.balls[:, None] @ contest.urns[blocks].swapaxes(1, 2)
+    steps, commonest_first = (contest.balls * contest.steps.T).sum(axis=2), np.argsort(-counts, axis=0, kind="stable")
+    steps, counts = (
+        np.take_along_axis(own, commonest_first, 0)[:, :, None] for own in (steps[:, None, :, None], counts)
+    )
+    logs = log_moment(steps * (tilts / np.sqrt(variances)), counts, below[cuts, blocks][:, None, None])
     weights = 1 / parts[cuts, blocks][:, None].clip(1e-100)
     sampled = (spreads[cuts, blocks][:, None] * contest.variances[blocks].swapaxes(1, 2) * weights).sum(axis=0)
     scaled = (logs * weights[:, None]).sum(axis=0) * variances / sampled.clip(1e-9)

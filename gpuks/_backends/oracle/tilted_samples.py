@@ -45,7 +45,7 @@ class OracleCuts:
 
     def _draw(self, place: int, curves: Curves, tilts: Tilts) -> tuple[np.ndarray, np.ndarray]:
         """(runs, samples, groups) rows of each group, and the ratios."""
-        column, design, odds = self._columns[place], self._design, np.hstack(tilts.odds)
+        column, design, odds = self._columns[place], self._design, np.hstack([*tilts.odds])
         cuts, streams = tilts.components[:, 0].ravel() % column.last_runs.size, tilts.streams.ravel()
         each, given = np.arange(cuts.size), np.flatnonzero(tilts.given >= 0)
         observed = np.array([design.labels[self._columns[own].draws] for own in tilts.given.ravel()[given]])
@@ -80,7 +80,7 @@ class OracleCuts:
             statistics += ranges.max(axis=0, initial=0)
         mixtures, scores = tilts.mixtures.repeat(LANES), curves.scores(heights[column.last_runs]).transpose(1, 0, 2)
         powers, sums = affinities.of(mixtures, scores, curves.is_one_sided)
-        each, (lines, ahead, behind) = np.arange(ratios.size), np.hstack(tilts.components)
+        each, (lines, ahead, behind) = np.arange(ratios.size), np.hstack([*tilts.components])
         factors = affinities.factors.reshape(len(affinities.factors), -1)[mixtures, lines]
         guesses = factors * powers[each, lines, ahead] / powers[each, lines, behind] / sums.sum(axis=1)
         return TiltedSamples(statistics, ratios, guesses * (statistics >= tilts.least.repeat(LANES)))

@@ -34,7 +34,7 @@ def _place_runs(runs: Runs, last_runs: np.ndarray, units: Units, reads: np.ndarr
     n_units, longest, most = units.runs.size, 0, 0
     for unit in range(n_units):
         units.runs[unit] = runs.zeros
-    for run in range(runs.count):
+    for run in range(runs.n_runs):
         if _length(runs, run, n_units) >= most:
             longest, most = run, _length(runs, run, n_units)
         for at in range(runs.starts[run], runs.starts[run + 1]):
@@ -42,7 +42,7 @@ def _place_runs(runs: Runs, last_runs: np.ndarray, units: Units, reads: np.ndarr
     for slot in range(n_units - most + 1):
         reads[slot] = WITHIN_RUN
     slot = cut = 0
-    for run in range(runs.count):
+    for run in range(runs.n_runs):
         units.cursors[run] = slot
         slot += 1 if run == longest else _length(runs, run, n_units)
         reads[slot - 1] = AT_RUN_END
@@ -80,13 +80,13 @@ def cut_columns(order: Order, columns: np.ndarray, counted: CountedRuns, units: 
     cuts = out.cuts
     for i in range(columns.size):
         runs = number_runs(order, columns[i], counted)
-        last_runs = counted.last_runs[: minimum(cuts.below.shape[1], runs.count - 1)]
+        last_runs = counted.last_runs[: minimum(cuts.below.shape[1], runs.n_runs - 1)]
         for cut in range(last_runs.size):
-            last_runs[cut] = (cut + 1) * runs.count // (last_runs.size + 1) - 1
+            last_runs[cut] = (cut + 1) * runs.n_runs // (last_runs.size + 1) - 1
         count_below(runs, last_runs, counted.blocks, counted.block_sizes, cuts.below[i])
         count_below(runs, last_runs, units.labels, units.group_sizes, cuts.observed[i])
         longest = _place_runs(runs, last_runs, units, out.reads[out.starts[i] :], out.cut_slots[i])
-        cuts.n_runs[i], cuts.n_slots[i] = runs.count, _place_units(longest, counted.blocks, units, i, out)
+        cuts.n_runs[i], cuts.n_slots[i] = runs.n_runs, _place_units(longest, counted.blocks, units, i, out)
 
 
 class CpuCuts:

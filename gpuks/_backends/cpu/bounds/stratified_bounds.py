@@ -16,6 +16,8 @@ from gpuks._backends.cpu.tails.binomial import log_add
 from gpuks._backends.stratified import LARGEST_EXPONENT, LEAST_SPREAD, TILTS, PairUrns, most_slices
 from gpuks._design import Design
 
+NORMAL_TILT = TILTS.tolist().index(1)
+
 
 class Slices(NamedTuple):
     below: np.ndarray  # (columns, most slices, first and last, blocks) int32
@@ -136,19 +138,22 @@ def _widest_slice(urns: PairUrns, below: np.ndarray) -> int:
 
 
 @subroutine
-def _log_pair(urns: PairUrns, pair: int, below: np.ndarray, widest: int, gap: float, turn: int, own: Scratch) -> float:
-    """It takes a turn for each of the TILTS, and one more."""
-    variance, largest = maximum(_variance(urns, pair, below[widest, 0]), 1e-200), LARGEST_EXPONENT / urns.ranges[pair]
-    least, best = np.inf, 0.0
-    for i in range(TILTS.size):
-        tilt = minimum(minimum(gap / variance, largest) * TILTS[i], largest)
-        _fill_slices(urns, pair, below[widest : widest + 1], tilt, turn + i, own)
-        start, end = own.slices[0, 0], own.slices[0, 1]
+def _best_tilt(urns: PairUrns, pair: int, widest: np.ndarray, gap: float, turn: int, scratch: Scratch) -> float:
+    """For that one slice. A log moment is convex, so it is enough to go downhill from the normal sum's tilt."""
+    variance, largest = maximum(_variance(urns, pair, widest[0, 0]), 1e-200), LARGEST_EXPONENT / urns.ranges[pair]
+    least, best, tried, step = np.inf, 0.0, NORMAL_TILT, -1
+    while 0 <= tried < TILTS.size:
+        tilt = minimum(minimum(gap / variance, largest) * TILTS[tried], largest)
+        _fill_slices(urns, pair, widest, tilt, turn + tried, scratch)
+        start, end = scratch.slices[0, 0], scratch.slices[0, 1]
         found = start[0] + (end[1] - start[1]) - tilt * gap
         if found < least:
-            least, best = found, tilt
-    _fill_slices(urns, pair, below, best, turn + TILTS.size, own)
-    return _log_sum(below, urns.blocks, own) - best * gap
+            least, best, tried = found, tilt, tried + step
+        elif tried == NORMAL_TILT - 1:
+            tried, step = NORMAL_TILT + 1, 1
+        else:
+            break
+    return best
 
 
 @kernel
@@ -166,7 +171,9 @@ def stratified_bounds(
         below = slices.below[columns[test]][: slices.counts[columns[test]]]
         widest = _widest_slice(urns, below)
         for pair in range(urns.ranges.size):
-            out[test] = log_add(out[test], _log_pair(urns, pair, below, widest, gaps[test], turn, scratch))
+            tilt = _best_tilt(urns, pair, below[widest : widest + 1], gaps[test], turn, scratch)
+            _fill_slices(urns, pair, below, tilt, turn + TILTS.size, scratch)
+            out[test] = log_add(out[test], _log_sum(below, urns.blocks, scratch) - tilt * gaps[test])
             turn += TILTS.size + 1
             if is_set(stop):
                 return
@@ -177,9 +184,9 @@ def slice_columns(order: Order, columns: np.ndarray, counted: CountedRuns, lines
     """`lines` is `out.below`, with a line for each end of a slice."""
     for i in range(columns.size):
         runs = number_runs(order, columns[i], counted)
-        out.counts[i] = count = minimum(out.below.shape[1], runs.count - 1)
+        out.counts[i] = count = minimum(out.below.shape[1], runs.n_runs - 1)
         for end in range(2 * count):
-            counted.last_runs[end] = (end + 1) // 2 * (runs.count - 1) // count - end % 2
+            counted.last_runs[end] = (end + 1) // 2 * (runs.n_runs - 1) // count - end % 2
         count_below(runs, counted.last_runs[: 2 * count], counted.blocks, counted.block_sizes, lines[i])
 
 

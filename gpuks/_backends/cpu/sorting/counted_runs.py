@@ -32,7 +32,7 @@ class Runs(NamedTuple):
 
     units: np.ndarray
     starts: np.ndarray
-    count: int
+    n_runs: int
     zeros: int  # or NO_ZERO_RUN
 
 
