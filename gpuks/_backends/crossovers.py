@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from gpuks._atomic import replacing
-from gpuks._device.compiler import cache_folder, has_cached_kernels, sources_digest
+from gpuks._device.compiler import has_cached_kernels, sources_digest
 from gpuks._device.driver import DeviceInfo
+from gpuks._folders import cache_folder
 
 Kind = Literal["columns", "markers", "reference", "subjects", "strata", "resampling"]
 

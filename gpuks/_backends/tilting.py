@@ -70,9 +70,9 @@ class Curves(NamedTuple):
         members = (firsts <= groups[:, None]) & (groups[:, None] < ends)
         scales = 1 / (design.group_units @ members)
         centres = np.rint(urns @ members / design.block_sizes[:, None] * scales * SCALE).astype(np.int64)
-        edges = np.cumsum([0, *map(len, starts)], dtype=np.int32)
-        urns, firsts, ends = (own.astype(np.int32) for own in (urns, firsts, ends))
-        return Curves(urns, firsts, ends, edges, scales.astype(np.float32), centres, design.is_one_sided)
+        counts = urns, firsts, ends, np.cumsum([0, *map(len, starts)])
+        narrowed = [own.astype(np.int32) for own in counts]
+        return Curves._make([*narrowed, scales.astype(np.float32), centres, design.is_one_sided])
 
     def heights(self, counts: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """(..., curves) float32, from the rows of each group and the sums of the centres, along the last axis."""
