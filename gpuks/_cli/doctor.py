@@ -18,10 +18,12 @@ from gpuks._backends.choice import choose_backend
 from gpuks._backends.cuda.availability import find_faults
 from gpuks._backends.validation import HOST_CHECKS, list_disagreements
 from gpuks._cli import sanitizer, trials
+from gpuks._compiling import on_compiling
 from gpuks._device import driver as drivers
 from gpuks._device import verdicts
 from gpuks._device.availability import find_device_problem, find_problem
 from gpuks._device.variants import all_variants
+from gpuks._engine.progress import Progress
 from gpuks._threads import count_threads
 
 _PACKAGES = (
@@ -145,8 +147,9 @@ def run_doctor(full: bool = False, path: Path | None = None, size: float = 1.0) 
     report.say(f"gpuks {gpuks.__version__}, Python {platform.python_version()}, {platform.platform()}")
     report.say(f"packages: {_versions()}")
     cpu = choose_backend("cpu", None, 0, _BUDGET, np.zeros(1, np.uint8))
-    report.judge(f"cpu ({threads} threads)", list_disagreements(cpu, HOST_CHECKS))
-    choices = _check_cuda(report, size, threads)
+    with on_compiling(Progress(0, None).announce_compiling):
+        report.judge(f"cpu ({threads} threads)", list_disagreements(cpu, HOST_CHECKS))
+        choices = _check_cuda(report, size, threads)
     report.say("\n".join(['backend="auto" chooses:', *choices]) if choices else 'backend="auto" chooses: cpu')
     if path is not None:
         with replacing(path) as temporary:
