@@ -16,11 +16,13 @@ COPY --from=build /opt/gpuks /opt/gpuks
 RUN useradd --uid 1000 --create-home gpuks \
     && install -d -m 1777 /cache \
     && install -d -o gpuks /data
+# A --user has no home. CuPy, which reading AnnData also imports, fails unless it can make its folder.
 ENV PATH=/opt/gpuks/bin:$PATH \
     NVIDIA_VISIBLE_DEVICES=all \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility \
     GPUKS_CACHE_DIR=/cache/cuda \
     NUMBA_CACHE_DIR=/cache/numba \
+    CUPY_CACHE_DIR=/cache/cupy \
     MPLCONFIGDIR=/cache/matplotlib
 USER 1000
 WORKDIR /data
