@@ -154,31 +154,40 @@ class Scanner:
         return gatherer.finish(backend.name)
 
 
+def _attempt(
+    matrix: Matrix,
+    settings: Settings,
+    demand: Demand,
+    progress: Progress,
+    use: Callable[[Scanner], Outcome],
+    name: str,
+    deadline: float = math.inf,
+) -> Outcome:
+    def on_wait() -> None:
+        if time.monotonic() > deadline:
+            raise OutOfTimeError
+        progress.refresh()
+
+    progress.restart()
+    workers, work = Workers(count_threads(settings.n_jobs), on_wait), count_work(matrix.cells, demand.n_replicates)
+    given = work, settings.memory_budget(), workers.stop, workers.count, demand.kind
+    # The default budget is a share of the host's memory, and says nothing of a device's.
+    limits_device = settings.max_memory is not None
+    with closing(choose_backend(name, matrix.device, *given, limits_device)) as backend:
+        try:
+            return use(Scanner(backend, matrix, settings, workers, progress))
+        except (KernelCheckError, MemoryError) as error:
+            if name != "auto" or not backend.reads_device_memory:
+                raise
+            warn_caller(f"using the CPU, because {error}", RuntimeWarning)
+    return _attempt(matrix, settings, demand, progress, use, "cpu")
+
+
 def with_scanner(
     matrix: Matrix, settings: Settings, demand: Demand, progress: Progress, use: Callable[[Scanner], Outcome]
 ) -> Outcome:
     """Opens a backend. Under "auto" the work may start again on another: if a GPU fails, or to spare compiling."""
-
-    def attempt(name: str, deadline: float = math.inf) -> Outcome:
-        def on_wait() -> None:
-            if time.monotonic() > deadline:
-                raise OutOfTimeError
-            progress.refresh()
-
-        progress.restart()
-        workers, work = Workers(count_threads(settings.n_jobs), on_wait), count_work(matrix.cells, demand.n_replicates)
-        given = work, settings.memory_budget(), workers.stop, workers.count, demand.kind
-        # The default budget is a share of the host's memory, and says nothing of a device's.
-        limits_device = settings.max_memory is not None
-        with closing(choose_backend(name, matrix.device, *given, limits_device)) as backend:
-            try:
-                return use(Scanner(backend, matrix, settings, workers, progress))
-            except (KernelCheckError, MemoryError) as error:
-                if name != "auto" or not backend.reads_device_memory:
-                    raise
-                warn_caller(f"using the CPU, because {error}", RuntimeWarning)
-        return attempt("cpu")
-
+    attempt = partial(_attempt, matrix, settings, demand, progress, use)
     if settings.backend != "auto" or matrix.device is not None:
         return attempt(settings.backend)
     return with_stand_in(partial(attempt, "auto"), partial(attempt, "numpy"), demand.numpy_seconds(matrix))
