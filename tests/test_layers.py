@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import gpuks
+from tests.conftest import SLOW, TESTS
 
 PACKAGE = Path(gpuks.__file__).parent
 FILES = {".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
@@ -78,3 +79,9 @@ assert "no column can be selected" in str(caught[0].message)
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_the_list_of_slow_tests_names_only_tests_that_exist():
+    for name in [*SLOW["every_case"], *SLOW["later_cases"]]:
+        file, _, function = name.partition("::")
+        assert f"def {function}(" in (TESTS / file).read_text(encoding="utf-8"), name
