@@ -36,7 +36,7 @@ CASES = {
     "`ks_test` on `clusters`": (gpuks.ks_test, workloads.clusters, 2000, None),
     "`markers` on `cells`": (gpuks.markers, workloads.cells, 2500, None),
     "`markers` on `perturbations`": (partial(gpuks.markers, reference=0), workloads.perturbations, 24, None),
-    "`screen` on `paper` in eight strata": (gpuks.screen, _in_strata, 400, "strata"),
+    "`screen` on `paper` in eight strata": (gpuks.screen, _in_strata, 1000, "strata"),
     "`screen` on `cohort`, with subjects": (gpuks.screen, workloads.cohort, 500, "subjects"),
 }
 
@@ -128,7 +128,7 @@ def main():
     )
     print(body)
     if args.write:
-        replace_section("cuda.md", "The host's share", body, "Docker")
+        replace_section("cuda.md", "The host's share", body, "The kernels")
 
 
 if __name__ == "__main__":

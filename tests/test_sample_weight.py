@@ -67,6 +67,12 @@ def test_what_weights_do_not_go_with():
         ks_statistic([1, 2, 3, 4], list("abab"), strata=[1, 1, 2, 2], sample_weight=[1, 1, 1, 1])
     with pytest.raises(ValueError, match="column 0 has 1 missing value"):
         ks_statistic([1, 2, 3, np.nan], list("abab"), sample_weight=[1, 1, 1, 1])
+
+
+def test_many_groups_may_have_a_weight_for_each_row():
     rows = np.arange(10_000)
-    with pytest.raises(ValueError, match="10,000 distinct weights in 100 groups need"):
-        ks_statistic(rows, rows % 100, sample_weight=rows + 1, max_memory=1 << 20)
+    weights = (rows + 1).reshape(100, 100)
+    # Group g has the values g, g + 100, and so on.
+    ecdfs = (np.eye(100)[rows % 100] * weights.reshape(-1, 1)).cumsum(axis=0) / weights.sum(axis=0)
+    found = ks_statistic(rows, rows % 100, sample_weight=rows + 1, max_memory=1 << 20)
+    np.testing.assert_allclose(found, np.ptp(ecdfs, axis=1).max(), rtol=1e-12)

@@ -56,7 +56,7 @@ _COUNTED: dict[Kind, _Counted] = {
     "markers": _Counted(130, 200, 0.65, 0.2),
     "reference": _Counted(130, 270, 0.55, 0.25),
     "subjects": _Counted(0.8, 100, 0, 0.1),
-    "strata": _Counted(3, 100, 0, 0.7),
+    "strata": _Counted(2.5, 100, 0.15, 0.15),
     "resampling": _Counted(1, 140, 0, 0.1),
 }
 

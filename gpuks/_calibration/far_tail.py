@@ -14,9 +14,9 @@ import numpy as np
 from gpuks._backends.interface import Backend, SortedBlock
 from gpuks._backends.resampling import split_mix
 from gpuks._backends.stratified import in_batches
-from gpuks._backends.tilting import LANES, Curves, CutColumns, Tilts
+from gpuks._backends.tilting import CUTS, LANES, Curves, CutColumns, Tilts
 from gpuks._calibration.methods import PERMUTATION, Calibration, PValues
-from gpuks._calibration.mixture import Contest, Mixtures
+from gpuks._calibration.mixture import DEVIATES, Contest, Mixtures
 from gpuks._design import Design
 from gpuks._spans import spans
 from gpuks._weights import entries_of
@@ -132,14 +132,14 @@ class FarTail:
         ratios = np.maximum(mixtures.chances(own, components) * found.ratios, 1e-200)
         return Samples(found.statistics, found.guesses / ratios)
 
-    def _parts(self, cut: CutColumns, columns: np.ndarray, cells: int) -> Iterator[np.ndarray]:
+    def _parts(self, cut: CutColumns, columns: np.ndarray, table_cells: float) -> Iterator[np.ndarray]:
         """The tests of these ascending columns, in parts that can be drawn together."""
         counts, n_samples = cut.cuts.n_cuts[columns], LANES * self._count_vectors(cut.cuts.n_slots[columns])
         for count in np.unique(counts).tolist():
             tests = np.flatnonzero(counts == count)
             _, firsts, n_tests = np.unique(columns[tests], return_index=True, return_counts=True)
             costs = self._contest.cells(count) + (n_tests + self._design.present.size) * n_samples[tests[firsts]]
-            for start, stop in spans(costs, TABLE_SHARE * cells):
+            for start, stop in spans(costs, table_cells):
                 yield tests[firsts[start] : firsts[stop - 1] + n_tests[stop - 1]]
 
     def _from_own_samples(self, cut: CutColumns, columns: np.ndarray, least: np.ndarray) -> np.ndarray:
@@ -169,15 +169,18 @@ class FarTail:
 
     def pvalues(self, block: SortedBlock, columns: np.ndarray, statistics: np.ndarray, backend: Backend) -> PValues:
         """Of tests with these columns, ascending. A column's statistics are its own, or those of its resamplings."""
-        design, estimates = self._design, np.empty(columns.size)
+        design, estimates, table_cells = self._design, np.empty(columns.size), TABLE_SHARE * backend.preferred_cells
         least = statistics - TOLERANCE * (self._curves.edges.size - 1) * np.maximum(statistics, 1)
+        # Each of the columns that share a vector has a power for every line and group.
+        sharing = LANES * (int(table_cells) // (LANES * DEVIATES.size * CUTS * design.present.size) + 1)
         for batch, distinct, places in in_batches(columns, design, backend.preferred_cells):
             cut, out = block.cut_columns(design, distinct, self._shuffled), estimates[batch]
             is_shared = (cut.cuts.n_runs[places] == design.labels.size) & self._shares_samples
-            if is_shared.any():
-                out[is_shared] = self._from_shared_samples(cut, places[is_shared], least[batch][is_shared])
-            others = np.flatnonzero(~is_shared)
-            for own in (others[part] for part in self._parts(cut, places[others], backend.preferred_cells)):
+            shared, others = np.flatnonzero(is_shared), np.flatnonzero(~is_shared)
+            for first in range(0, shared.size, sharing):
+                own = shared[first : first + sharing]
+                out[own] = self._from_shared_samples(cut, places[own], least[batch][own])
+            for own in (others[part] for part in self._parts(cut, places[others], table_cells)):
                 out[own] = self._from_own_samples(cut, places[own], least[batch][own])
         count = design.n_arrangements
         floor = 0 if count is None or self._is_sliced else design.n_mirror_images / count

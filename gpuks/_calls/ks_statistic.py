@@ -15,9 +15,6 @@ from gpuks._inputs.row_weights import read_row_weights
 from gpuks._options import BackendName, Labels, MatrixLike, NanPolicy
 from gpuks._public import public
 
-# A table of weights up to so many bytes is never refused.
-SMALL_TABLE = 1 << 26
-
 
 def _weighted_job(study: Study, sample_weight: Any) -> WeightedJob:
     if study.sampling is not None:
@@ -27,13 +24,7 @@ def _weighted_job(study: Study, sample_weight: Any) -> WeightedJob:
     kinds = RowKinds.of(study.groups, read_row_weights(sample_weight, study.matrix.shape[0]))
     if np.unique(kinds.group).size < 2:
         raise ValueError("fewer than two groups have a sample_weight above 0, so there is nothing to compare")
-    job = WeightedJob(study.groups, kinds)
-    if job.table_bytes > max(budget := study.settings.memory_budget(), SMALL_TABLE):
-        raise ValueError(
-            f"{kinds.group.size:,} distinct weights in {study.groups.count:,} groups need {job.table_bytes:,} bytes, "
-            f"and max_memory is {budget:,}; raise it, or round the weights to fewer values"
-        )
-    return job
+    return WeightedJob(study.groups, kinds)
 
 
 @public

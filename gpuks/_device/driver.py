@@ -44,6 +44,8 @@ class Driver:
         import cupy
 
         self._cupy, self._cuda, self._runtime = cupy, cupy.cuda, cupy.cuda.runtime
+        # Whether small arrays may share an allocation, and go up in one copy.
+        self.packs_uploads = True
         self._functions: dict[tuple[int, Variant, str], Any] = {}
         self._modules: dict[tuple[int, Variant], Any] = {}
         self._properties = cache(lambda device: self._runtime.getDeviceProperties(device))
@@ -116,6 +118,7 @@ class Driver:
     def stop_pooling(self) -> None:
         """For the rest of the process, so that a memory checker sees where each allocation ends."""
         self._cuda.set_allocator(None)
+        self.packs_uploads = False
 
     def stream(self, device: int, handle: int | None = None) -> Any:
         """A new stream, or the existing one with this handle."""

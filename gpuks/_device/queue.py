@@ -17,6 +17,8 @@ WARP_THREADS = 32
 BLOCKS_PER_MULTIPROCESSOR = 32
 # The driver takes an array of up to so many bytes along with the command, so it needs no pinned memory.
 SMALL_UPLOAD_BYTES = 1 << 16
+# Arrays that share an allocation start at multiples of this, as the widest loads need.
+PACKED_ALIGNMENT = 16
 # A launch cannot be interrupted, so its work is held to the warp instructions that an L4 can issue in 0.15 s.
 LAUNCH_INSTRUCTIONS = 7e10
 # There, one in float64 takes as long as this many others.
@@ -33,6 +35,20 @@ class LaunchRules(NamedTuple):
     spoils_memory: bool = False
 
 
+class _Parcel:
+    """Small arrays side by side. Each allocation and each copy costs the host about as much as a launch."""
+
+    def __init__(self, target: Pointer) -> None:
+        self.target, self.bytes = target, np.zeros(SMALL_UPLOAD_BYTES, np.uint8)
+        self.sent = self.filled = 0
+
+    def add(self, array: np.ndarray, dtype: np.dtype) -> Pointer:
+        start, size = self.filled, array.size * dtype.itemsize
+        np.ndarray(array.shape, dtype, self.bytes, start)[...] = array
+        self.filled += size + -size % PACKED_ALIGNMENT
+        return self.target.moved(start)
+
+
 class Queue:
     """Used by one thread at a time, on the stream with this handle or else on one of our own."""
 
@@ -44,6 +60,14 @@ class Queue:
         self.multiprocessors = driver.describe(device).multiprocessors
         self._most_blocks = self._rules.most_blocks or BLOCKS_PER_MULTIPROCESSOR * self.multiprocessors
         self._in_flight: list[np.ndarray] = []
+        self._parcel: _Parcel | None = None
+
+    def _send_parcel(self) -> None:
+        """Before anything that could read its arrays."""
+        if (parcel := self._parcel) and parcel.sent < parcel.filled:
+            self._in_flight.append(parcel.bytes[parcel.sent : parcel.filled])
+            self.driver.upload(self._stream, parcel.target.moved(parcel.sent), self._in_flight[-1])
+            parcel.sent = parcel.filled
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -56,6 +80,7 @@ class Queue:
                 raise
 
     def synchronize(self) -> None:
+        self._send_parcel()
         self.driver.synchronize(self._stream)
         self._in_flight.clear()
 
@@ -74,11 +99,13 @@ class Queue:
 
     def copy(self, target: Pointer, source: Pointer, size: int) -> None:
         if size:
+            self._send_parcel()
             self.driver.copy(self._stream, target, source, int(size))
 
     def write(self, target: Pointer, array: np.ndarray, dtype: Any = None) -> None:
         """In C order. The array may be changed as soon as this returns."""
         dtype = np.dtype(dtype or array.dtype)
+        self._send_parcel()
         if array.size * dtype.itemsize > SMALL_UPLOAD_BYTES:
             ring.send(self.driver, self._stream, target, array, dtype)
         elif array.size:
@@ -86,13 +113,19 @@ class Queue:
             self.driver.upload(self._stream, target, self._in_flight[-1])
 
     def upload(self, array: np.ndarray, dtype: Any = None) -> Pointer:
-        target = self.empty(array.size, dtype or array.dtype)
-        self.write(target, array, dtype)
-        return target
+        dtype = np.dtype(dtype or array.dtype)
+        if not (self.driver.packs_uploads and 0 < (size := array.size * dtype.itemsize) <= SMALL_UPLOAD_BYTES // 2):
+            self.write(target := self.empty(array.size, dtype), array, dtype)
+            return target
+        if self._parcel is None or self._parcel.filled + size > SMALL_UPLOAD_BYTES:
+            self._send_parcel()
+            self._parcel = _Parcel(self.empty(SMALL_UPLOAD_BYTES, np.uint8))
+        return self._parcel.add(array, dtype)
 
     def download(self, source: Pointer, shape: int | tuple[int, ...], dtype: Any) -> np.ndarray:
         out = np.empty(shape, dtype)
         if out.size:
+            self._send_parcel()
             self.driver.download(self._stream, out, source)
             self._in_flight.clear()
         return out
@@ -118,6 +151,7 @@ class Queue:
             raise KeyboardInterrupt
         if self._rules.verify is not None:
             self._rules.verify(variant)
+        self._send_parcel()
         typed = tuple(np.int32(arg) if isinstance(arg, int) else arg for arg in args)
         self.driver.launch(self._stream, variant, name, blocks, threads, typed)
 

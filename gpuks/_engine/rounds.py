@@ -28,7 +28,7 @@ class Largest(NamedTuple):
 
 
 @dataclass(frozen=True)
-class WeightedJob:
+class RoundJob:
     groups: Groups
     weights: Weights
     kept: list[Block] | None = None  # gets the blocks
@@ -67,16 +67,18 @@ def in_rounds(source: Source, groups: Groups, n_rounds: int, search: Callable[[R
     def with_dask(weights: Weights) -> tuple[np.ndarray, str]:
         progress.begin_step()
         quiet = replace(source.settings, progress=False)
-        findings = scan_distributed(source.matrix.dask_array, WeightedJob(groups, weights), quiet)
+        findings = scan_distributed(source.matrix.dask_array, RoundJob(groups, weights), quiet)
         return findings.record.gap, findings.backend
 
     def here(scanner: Scanner) -> Outcome:
         backend, kept = scanner.backend, list[Block]()
-        fits = KEPT_CELL_BYTES * source.matrix.cells <= min(scanner.budget // 2, backend.room_bytes)
+        stays_on_device = backend.reads_device_memory and source.matrix.device is not None
+        room = backend.room_bytes if stays_on_device else min(scanner.budget // 2, backend.room_bytes)
+        fits = KEPT_CELL_BYTES * source.matrix.cells <= room
 
         def one_round(weights: Weights) -> tuple[np.ndarray, str]:
             progress.begin_step()
-            job = WeightedJob(groups, weights, kept if fits else None)
+            job = RoundJob(groups, weights, kept if fits else None)
             if not kept:
                 return scanner.run(job).record.gap, backend.name
             blocks = sorted(kept, key=lambda block: block.start)

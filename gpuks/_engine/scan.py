@@ -144,6 +144,7 @@ class Scanner:
 
         find = find_pvalues if job.calibration is None or job.calibration.slicings is None else find_fused_pvalues
         calibrate = partial(find, backend=backend, workers=workers, report=self.progress.report_pvalues)
+        # Run ends that wait on a device count for the host too, which may have to fetch them for a lattice.
         gatherer = Gatherer(job, matrix.shape[1], calibrate, min(budget // 8, backend.waiting_bytes))
         measure = partial(_measure, partial(_measure_whole, backend, job, self._settings, self.progress), backend)
         blocks = _spans(matrix, blocking, backend, budget, workers)

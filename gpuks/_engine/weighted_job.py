@@ -12,9 +12,6 @@ from gpuks._groups import Groups
 from gpuks._inputs.values import EXACT_INTEGERS
 from gpuks._weights import SCALE, Weights
 
-# What a scan needs for each kind of row and each curve: its weight, and that in a vector of scans.
-TABLE_BYTES = 80
-
 
 class WeightedGaps(NamedTuple):
     statistic: np.ndarray
@@ -62,13 +59,11 @@ def _scan_weights(kinds: RowKinds, missing: np.ndarray) -> tuple[Weights, int] |
     if present.size < 2:
         return None
     steps, scale = _steps(kinds.weight[used], group, counts[used])
-    # Two groups need only the curve of their difference.
-    table = np.zeros((counts.size + 1, 1, 1 if present.size == 2 else present.size), np.int64)
-    if present.size == 2:
-        table[used, 0, 0] = steps * (1 - 2 * group)
-    else:
-        table[used, 0, group] = steps
-    return Weights.of(of_row, table), scale
+    # Each kind is a line of one entry. Two groups need only the curve of their difference.
+    table, curves, is_pair = *np.zeros((2, counts.size + 1), np.int64), present.size == 2
+    table[used], curves[used] = (steps * (1 - 2 * group), 0) if is_pair else (steps, group)
+    lines = np.arange(table.size + 1), curves, table[:, None]
+    return Weights.of_lines(of_row[:, None], *lines, 1 if is_pair else present.size), scale
 
 
 def _statistics(block: Block, columns: np.ndarray, scanned: tuple[Weights, int] | None) -> list[float] | float:
@@ -91,10 +86,6 @@ class WeightedJob:
     @property
     def test_sizes(self) -> np.ndarray:
         return self.groups.sizes
-
-    @property
-    def table_bytes(self) -> int:
-        return TABLE_BYTES * self.kinds.group.size * (1 if self.groups.count == 2 else self.groups.count)
 
     @cached_property
     def _complete(self) -> tuple[Weights, int] | None:

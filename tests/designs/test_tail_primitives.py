@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from gpuks._backends.cuda import stratified_bounds, tilted_samples
 from gpuks._backends.stratified import PairUrns
 from gpuks._calibration import far_tail
 from gpuks._calibration.methods import Calibration
 from gpuks._design import Design, Sampling
-from gpuks._device import queue
+from gpuks._device.queue import Queue
 from gpuks._groups import Groups
 from tests.tails.cases import open_backend
 
@@ -62,7 +63,7 @@ def test_bounds_agree_with_the_oracle(backend, name):
         for each in (backend, "numpy")
     )
     urns, gaps = PairUrns.of(design, np.arange(design.present.size)[-2:]), np.linspace(0.2, 0.7, places.size)
-    with mock.patch.object(queue, "LAUNCH_INSTRUCTIONS", 1):
+    with mock.patch.object(stratified_bounds, "LAUNCH_INSTRUCTIONS", 1):
         found = own.log_bounds(urns, places, gaps)
     np.testing.assert_allclose(found, oracle.log_bounds(urns, places, gaps), rtol=0, atol=1e-9)
     assert found.min() < -3
@@ -77,13 +78,24 @@ def test_tails_agree_with_the_oracle(backend, name):
     np.testing.assert_allclose(tail_of(backend, tail, sparse.csc_array(X), *tests), expected, rtol=1e-9)
 
 
-def test_slicings_and_shared_samples_agree_with_the_oracle(backend):
+@pytest.mark.parametrize("backend", ["cuda"], indirect=True)
+def test_long_columns_take_several_launches(backend, monkeypatch):
+    tail = far_tail.FarTail(design_of(*DESIGNS["two groups"]), Calibration("auto", 999, 5))
+    expected = tail_of("numpy", tail, X, COLUMNS[:2], np.full(2, 0.3))
+    monkeypatch.setattr(tilted_samples, "LAUNCH_SLOTS", 1)
+    monkeypatch.setattr(Queue, "blocks_for", lambda *_: 1)
+    with mock.patch.object(Queue, "launch", autospec=True, side_effect=Queue.launch) as launch:
+        np.testing.assert_allclose(tail_of(backend, tail, X, COLUMNS[:2], np.full(2, 0.3)), expected, rtol=1e-9)
+    assert [call.args[2] for call in launch.call_args_list].count("tilted_samples") == 4
+
+
+def test_slicings_and_shared_samples_agree_with_the_oracle(backend, monkeypatch):
     design, slicings = design_of(ROWS % 4, 0 * ROWS, False), np.array([[0, 0, 1, 1], [0, 1, 1, 2]])
     values, tests = np.column_stack([X[:, :2], NORMAL[::-1]]), (np.arange(3), np.array([0.7, 0.8, 0.9]))
-    found, expected = (
-        tail_of(own, far_tail.FarTail(design, Calibration("auto", 999, 5), slicings, True), values, *tests)
-        for own in (backend, "numpy")
-    )
+    tails = [far_tail.FarTail(design, Calibration("auto", 999, 5), slicings, shares_samples=True) for _ in range(2)]
+    expected = tail_of("numpy", tails[0], values, *tests)
+    monkeypatch.setattr(far_tail, "TABLE_SHARE", 0)
+    found = tail_of(backend, tails[1], values, *tests)
     assert expected.min() > 1e-8
     np.testing.assert_allclose(found, expected, rtol=1e-9)
 

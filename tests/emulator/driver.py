@@ -57,6 +57,7 @@ class EmulatedDriver:
         self._memory, self._reported_memory, self._devices = memory, reported_memory, devices
         self._allocations = weakref.WeakSet()
         self._named_streams, self.is_pooling = {}, True
+        self.packs_uploads = False  # so that an access beyond any array is out of bounds
         self.is_poisoning = True  # else fresh memory is zero, and costs nothing until it is touched
         self.launches, self.stages = [], set()
         self.uploaded = self.downloaded = self.waits = self.refusals = self.locked = 0

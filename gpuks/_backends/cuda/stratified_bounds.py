@@ -7,8 +7,9 @@ import numpy as np
 from gpuks._backends.cuda.sort_columns import DeviceColumns
 from gpuks._backends.stratified import TILTS, PairUrns, most_slices
 from gpuks._design import Design
-from gpuks._device.queue import FLOAT64_INSTRUCTIONS, WARP_THREADS
+from gpuks._device.queue import FLOAT64_INSTRUCTIONS, LAUNCH_INSTRUCTIONS, WARP_THREADS
 from gpuks._device.variants import Variant
+from gpuks._spans import spans
 
 # About the warp instructions in float64 that one pair's bound takes for each block.
 BLOCK_INSTRUCTIONS = 2000
@@ -36,10 +37,11 @@ class CudaSlices:
         with (queue := self._queue).stage("stratified bounds"):
             given = *self._slices, *map(queue.upload, (urns.weights, urns.counts, urns.ranges)), n_pairs, n_kinds
             blocks = queue.upload(urns.blocks, np.int32), queue.upload(urns.kinds, np.int32), urns.blocks.size
-            multiples, out = queue.upload(np.resize(TILTS, WARP_THREADS)), queue.empty(gaps.size * n_pairs, np.float64)
+            multiples, out = queue.upload(np.resize(TILTS, WARP_THREADS)), np.empty(gaps.size)
             each = FLOAT64_INSTRUCTIONS * BLOCK_INSTRUCTIONS * n_pairs * urns.blocks.size
-            for part in queue.launches_for(np.full(gaps.size, each)):
-                count, own = part.stop - part.start, out.moved(8 * n_pairs * part.start)
-                tests = multiples, queue.upload(columns[part], np.int32), queue.upload(gaps[part]), count, own
-                queue.by_warps(self._variant, "stratified_bounds", count * n_pairs, *given, *blocks, *tests)
-            return np.logaddexp.reduce(queue.download(out, (gaps.size, n_pairs), np.float64), axis=1)
+            for start, stop in spans(np.full(gaps.size, each), LAUNCH_INSTRUCTIONS):
+                count, found = stop - start, queue.empty((stop - start) * n_pairs, np.float64)
+                tests = multiples, queue.upload(columns[start:stop], np.int32), queue.upload(gaps[start:stop]), count
+                queue.by_warps(self._variant, "stratified_bounds", count * n_pairs, *given, *blocks, *tests, found)
+                out[start:stop] = np.logaddexp.reduce(queue.download(found, (count, n_pairs), np.float64), axis=1)
+            return out

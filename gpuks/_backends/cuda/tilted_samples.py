@@ -11,6 +11,8 @@ from gpuks._device.variants import Variant
 
 # About the warp instructions that a vector takes for a slot, for each group and each curve.
 SLOT_INSTRUCTIONS = 100
+# A block reads its vectors' slots one after another, and a launch cannot be interrupted, so it gets about so many.
+LAUNCH_SLOTS = 1 << 17
 
 
 def _room_bytes(curves: Curves, n_cuts: int, n_slots: int) -> int:
@@ -37,7 +39,8 @@ class CudaCuts:
 
     def tilted_samples(self, curves: Curves, affinities: Affinities, tilts: Tilts) -> TiltedSamples:
         n_slots, (_, n_levels, n_cuts) = self.cuts.n_slots[tilts.columns].astype(np.int64), affinities.slopes.shape
-        room, dtypes = _room_bytes(curves, n_cuts, int(n_slots.max())), (np.float32, np.float32, np.float64)
+        longest, dtypes = int(n_slots.max()), (np.float32, np.float32, np.float64)
+        room = _room_bytes(curves, n_cuts, longest)
         with (queue := self._queue).stage("tilted samples"):
             given = (
                 *(*self._slots, self.cuts.below.shape[1], *curves.urns.shape, curves.ends.size, curves.edges.size - 1),
@@ -47,6 +50,9 @@ class CudaCuts:
             out = [queue.empty(tilts.given.size, dtype) for dtype in dtypes]
             for part in queue.launches_for(SLOT_INSTRUCTIONS * (curves.urns.shape[1] + curves.ends.size) * n_slots):
                 blocks = queue.blocks_for(part.stop - part.start, 1, room)
-                own = part.start, part.stop, queue.empty(blocks * room, np.uint8), np.int64(room)
-                queue.launch(self._variant, "tilted_samples", blocks, LANES, *given, *own, *out)
+                scratch = queue.empty(blocks * room, np.uint8), np.int64(room)
+                for first in range(part.start, part.stop, step := blocks * max(LAUNCH_SLOTS // longest, 1)):
+                    own = first, min(first + step, part.stop)
+                    queue.launch(self._variant, "tilted_samples", blocks, LANES, *given, *own, *scratch, *out)
+                    queue.synchronize()
             return TiltedSamples(*map(queue.download, out, [tilts.given.shape] * len(out), dtypes))

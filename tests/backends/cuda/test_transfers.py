@@ -12,6 +12,7 @@ from gpuks._device import sparse as device_sparse
 from gpuks._device.queue import Queue
 from gpuks._engine import scan, settings
 from gpuks._groups import Groups
+from tests.data import assert_same_result
 
 RNG = np.random.default_rng(0)
 WHOLE = RNG.normal(size=(37, 300))
@@ -35,6 +36,22 @@ def test_any_array_goes_up_through_one_slot(emulator, array, dtype):
         for pointer, shift in zip(pointers, (0, 1, 0), strict=True):
             np.testing.assert_array_equal(queue.download(pointer, array.shape, dtype), (array + shift).astype(dtype))
     assert driver.locked <= ring.SLOT_BYTES
+
+
+def test_small_arrays_go_up_together(emulator, monkeypatch):
+    monkeypatch.setattr(queues, "SMALL_UPLOAD_BYTES", 512)
+    arrays = [WHOLE[:3, :5].T, np.arange(3, dtype=np.uint8), *WHOLE[:9, :21], WHOLE[:0], WHOLE[0]]
+    with emulator() as driver:
+        driver.packs_uploads, queue = True, Queue(driver, 0)
+        pointers = [queue.upload(own) for own in arrays]
+        queue.write(pointers[0], -arrays[0])
+        for pointer, own in zip(pointers, [-arrays[0], *arrays[1:]], strict=True):
+            np.testing.assert_array_equal(queue.download(pointer, own.shape, own.dtype), own)
+        assert len({pointer.owner for pointer in pointers}) <= len(arrays) // 2 + 1
+        assert all(pointer.address % 16 == 0 for pointer in pointers)
+        labels, options = np.arange(37) % 2, {"strata": np.arange(37) % 3, "n_permutations": 99}
+        found = gpuks.ks_test(WHOLE[:, :4], labels, backend="cuda", **options)
+    assert_same_result(found, gpuks.ks_test(WHOLE[:, :4], labels, backend="numpy", **options))
 
 
 @pytest.mark.usefixtures("small_ring")
