@@ -135,7 +135,7 @@ class DesignNull:
             return np.hstack(list(self._exceedances(columns[tests], gaps[tests], batch)))
 
         def log_bounds(tests: np.ndarray) -> np.ndarray:
-            return self._log_bounds(columns[tests], gaps[tests])
+            return self._log_bounds(columns[tests], gaps[tests]) if tests.size else np.empty(0)
 
         growth = max(self.backend.round_growth, RARE_GROWTH * has_rare_group(self.design))
         permute = partial(permute_or_bound, gaps.size, self.calibration, draw, log_bounds, growth)
