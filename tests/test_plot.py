@@ -76,7 +76,7 @@ def test_the_histogram_counts_every_pvalue_but_those_of_constant_columns():
         np.testing.assert_allclose(counts, np.histogram(-result.pvalue[..., :50], -edges[::-1] - 1e-12)[0][::-1])
         assert counts.sum() == pytest.approx(50 * tests)
         assert ax.lines[0].get_ydata()[0] == 50 * tests / 20
-        assert f"{2 * tests} with no gap" in ax.get_title()
+        assert f"{2 * tests} with statistic 0" in ax.get_title()
     with pytest.raises(ValueError, match="no p-values"):
         plot.pvalues(gpuks.screen(X, LABELS, top_k=1))
 
@@ -336,3 +336,11 @@ def test_a_page_has_full_rows_distinct_titles_and_free_legends(words, rows, tmp_
     assert list(map(len, titled)) == rows
     assert len({ax.get_title() for row in titled for ax in row}) == sum(rows)
     assert all(row[-1].get_tightbbox().x1 > 0.85 * figure.bbox.width for row in titled)
+
+
+def test_a_peak_at_zero_keeps_a_linear_axis_and_a_floor_of_pvalues_is_named():
+    rng, labels = np.random.default_rng(0), np.arange(20_000) % 2
+    values = rng.normal(size=labels.size) * np.where(labels, 2.5, 1)
+    assert [plot.ecdf(own, labels).get_xscale() for own in (values, values**5)] == ["linear", "symlog"]
+    few = gpuks.ks_test(rng.normal(size=(6, 200)), labels[:6])
+    assert plot.pvalues(few).get_xlabel() == "p-value (the smallest is 0.1)"

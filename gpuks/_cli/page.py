@@ -83,14 +83,18 @@ def screen_panels(dataset: Dataset, result: ScreenResult, design: dict[str, Any]
     everyone, tests = _all_groups(dataset, design), list[Test]()
     for j in result._leaders()[1][:PLOTTED_FEATURES]:
         group = result._contrasted_group(j)
-        tests.append((j, everyone if group is None else everyone.contrast(group), float(result.statistic[j])))
+        sides = everyone if group is None else everyone.contrast(group)
+        tests.append((j, sides._replace(is_kept=j in result.selected), float(result.statistic[j])))
     return Panels([*_ecdfs(dataset, tests), *_overview(result)])
 
 
 def continuous_panels(dataset: Dataset, result: ScreenResult) -> Panels:
     """The same, with the ECDFs of the finest slicing, under each of those features against the target."""
     slices = Comparison.of_target(read_target(dataset.labels, dataset.X.shape[0], allow_missing=True))
-    ecdfs = _ecdfs(dataset, [(j, slices, float(result.statistic[j])) for j in result._leaders()[1][:PLOTTED_FEATURES]])
+    leaders = result._leaders()[1][:PLOTTED_FEATURES]
+    ecdfs = _ecdfs(
+        dataset, [(j, slices._replace(is_kept=j in result.selected), float(result.statistic[j])) for j in leaders]
+    )
     scatters = [partial(draw_scatter, y=dataset.labels, **own.keywords) for own in ecdfs]
     return Panels([*scatters, *ecdfs, *_overview(result)])
 
@@ -114,7 +118,9 @@ def markers_panels(dataset: Dataset, result: MarkersResult, alpha: float, compar
         if result.by is not None:
             contrast = contrast._replace(heading=f"{contrast.heading} in {short(result.by[line])}")
         for j in result._leaders(line, alpha)[: -(-PLOTTED_FEATURES // lines.size)]:
-            tests.append((j, contrast, float(result.statistic[line, j])))
+            tests.append(
+                (j, contrast._replace(is_kept=bool(result._kept((line, j), alpha))), float(result.statistic[line, j]))
+            )
     small, grid = [*_ecdfs(dataset, tests), *_histogram(result)], choose_grid(result, None, alpha)
     if grid.columns.size == 0:
         return Panels(small)

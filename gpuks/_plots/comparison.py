@@ -28,6 +28,8 @@ class Comparison(NamedTuple):
     sign: int = 0  # as in `Contrasts`
     # For the slices of a continuous target, the number of slicings whose gaps the statistic adds up.
     n_slicings: int = 0
+    # The top features are drawn even if they did not pass, and must not look like findings then.
+    is_kept: bool = True
 
     @staticmethod
     def of_study(study: Study) -> "Comparison":

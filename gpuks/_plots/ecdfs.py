@@ -29,6 +29,7 @@ def title(name: Any, comparison: Comparison, statistic: float) -> str:
     if np.isnan(statistic):
         return short(name)
     size = f"{'statistic' if comparison.n_slicings else 'gap'} {statistic:.3g}"
+    size += "" if comparison.is_kept else " (not kept)"
     if comparison.heading is None:
         return f"{short(name)}: {size}"
     lines = f"{short(name)},", f"{comparison.heading}: {size}"

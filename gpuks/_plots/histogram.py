@@ -22,6 +22,7 @@ class Histogram(NamedTuple):
     counts: np.ndarray
     usual_width: float
     without_gap: int  # the tests that are left out
+    smallest: float  # of the p-values, rounded up to a step
 
 
 def _edges(tally: np.ndarray, bins: int) -> list[int]:
@@ -53,15 +54,19 @@ def count_pvalues(result: Any, bins: int) -> Histogram:
         np.add.at(tally, places.astype(np.intp).clip(1), 1)
         without_gap += int(np.count_nonzero(tested & (statistic == 0)))
     edges = np.array(_edges(tally, bins))
-    return Histogram(edges / steps, np.diff(tally.cumsum()[edges]), 1 / bins, without_gap)
+    return Histogram(
+        edges / steps, np.diff(tally.cumsum()[edges]), 1 / bins, without_gap, float((tally > 0).argmax() / steps)
+    )
 
 
 def draw_pvalues(ax: Any, histogram: Histogram) -> None:
-    edges, counts, usual_width, without_gap = histogram
+    edges, counts, usual_width, without_gap, smallest = histogram
     widths = np.diff(edges)
     is_even = np.allclose(widths, widths[0])
     unit, heights = (widths[0], counts) if is_even else (usual_width, counts * usual_width / widths)
     ax.bar(edges[:-1], heights, widths, align="edge", color=KEPT, edgecolor="white")
-    title = f"P-values\n{without_gap:,} with no gap left out" if without_gap else "P-values"
-    ax.set(xlim=(0, 1), xlabel="p-value", ylabel="tests" if is_even else f"tests per {unit:.3g} of width", title=title)
+    title = f"P-values\n{without_gap:,} with statistic 0 not shown" if without_gap else "P-values"
+    # The first bar starts at zero, however far from it the p-values stay.
+    label = f"p-value (the smallest is {smallest:.3g})" if smallest > usual_width / 5 else "p-value"
+    ax.set(xlim=(0, 1), xlabel=label, ylabel="tests" if is_even else f"tests per {unit:.3g} of width", title=title)
     add_legend_below(ax, [(ax.axhline(counts.sum() * unit, **DASHED), "expected if nothing differs")])

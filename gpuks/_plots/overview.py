@@ -71,9 +71,9 @@ def draw_bars(ax: Any, result: KSResult, order: np.ndarray) -> None:
 def draw_by_rank(ax: Any, result: KSResult, order: np.ndarray) -> None:
     """A dot for each of the first features of the ranking."""
     (score, measure), ranks, kept = _score(result), np.arange(1, order.size + 1), _is_kept(result, order)
-    # With ties, a kept feature may rank among dropped ones, which must not hide it.
-    for own, colour in ((~kept, DROPPED), (kept, KEPT)):
-        ax.scatter(ranks[own], score[order[own]], s=10, color=colour, linewidths=0, rasterized=True)
+    # With ties, kept and dropped features may be mixed. A dropped one is larger and lies beneath, so both show.
+    for own, colour, area in ((~kept, DROPPED, 40), (kept, KEPT, 8)):
+        ax.scatter(ranks[own], score[order[own]], s=area, color=colour, linewidths=0, rasterized=True)
     ax.set(xscale="log", xlabel="rank (log scale)", ylabel=measure)
     ax.xaxis.set_major_formatter("{x:,.0f}")
     _explain(ax, result, order, ax.axhline)

@@ -7,6 +7,8 @@ import numpy as np
 # Counts have a long tail if the largest is this many times their lower quartile, or than 1. Other values have one
 # if the largest is that far beyond the median, both without signs and zeros.
 LONG_TAIL = 10
+# Values of both signs need a longer one, since a logarithmic axis splits a peak at zero in two.
+SIGNED_TAIL = 30
 MOST_TICKS = 8
 # The room at each end, as a share of the values' range on the axis.
 MARGIN = 0.04
@@ -20,7 +22,8 @@ def _linear_reach(values: np.ndarray) -> float | None:
     if values.min() >= 0 and (values == np.round(values)).all():
         return 1.0 if values.max() / LONG_TAIL >= max(np.quantile(values, 0.25), 1) else None
     low, median = np.quantile(sizes, [0.1, 0.5])
-    return float(10 ** np.floor(np.log10(low))) if sizes.max() / LONG_TAIL >= median else None
+    tail = SIGNED_TAIL if values.min() < 0 < values.max() else LONG_TAIL
+    return float(10 ** np.floor(np.log10(low))) if sizes.max() / tail >= median else None
 
 
 def _log_ticks(low: float, high: float, reach: float) -> np.ndarray:

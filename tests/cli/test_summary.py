@@ -95,6 +95,7 @@ def test_the_page_of_markers_draws_the_tables_tests(run, titles, reference):
     table = run(f"{MARKERS} {flags} --plot page.png -o -").table.set_index(["feature", "group"])
     drawn = re.findall(r"(\w+), (\w+) against ([\w ]+): gap (\S+)", "|".join(titles).replace("|", "\n"))
     assert [group for _, group, _, _ in drawn] == table.index.unique("group").tolist()
+    assert [("not kept" in title) for title in titles if ": gap" in title] == [own[1] == "sever" for own in drawn]
     for feature, group, other, gap in drawn:
         assert (other, gap) == (reference or "the rest", f"{table['statistic'][feature, group]:.3g}")
     assert f"Top markers against {reference or 'the rest'}" in titles
