@@ -90,6 +90,36 @@ def test_matching_removes_the_false_keeps_and_the_warning(ratio):
         assert gpuks.screen(logged(gpuks.match_depth(X, LABELS)), LABELS).selected.size <= 2
 
 
+def test_depths_are_matched_within_the_batches_that_the_test_compares():
+    """Nothing differs, but the first group is mostly in the deeper batch."""
+    batch = np.where(np.arange(N) % 12 < 2, LABELS[::-1], LABELS)
+    X = np.random.default_rng(2).poisson(np.outer(np.where(batch == "deep", 2, 1), counts(1).mean(axis=0)))
+    # Over all rows the depths then agree, so a ratio that ignored the batches would be 1.00.
+    with pytest.warns(UserWarning, match=r"'shallow' detects features about 1\.[1-9].* the same strata"):
+        across = gpuks.screen(logged(gpuks.match_depth(X, LABELS)), LABELS, strata=batch, n_permutations=999)
+    with warnings.catch_warnings(action="error"):
+        matched = gpuks.match_depth(X, LABELS, strata=batch)
+        within = gpuks.screen(logged(matched), LABELS, strata=batch, n_permutations=999)
+    assert (across.selected.size > 50, within.selected.size) == (True, 0)
+
+
+@pytest.mark.parametrize("options", [["strata"], ["by"], ["subjects"], ["strata", "by"], ["subjects", "by"]])
+def test_each_block_is_thinned_to_its_own_shallowest_group(options):
+    rows = np.arange(240)
+    obs = pd.DataFrame({"group": rows % 2, "first": rows // 2 % 3, "second": rows // 6 % 2 * (len(options) - 1)})
+    obs.loc[0, "first"] = np.nan
+    depths = 1e6 * np.random.default_rng(0).uniform(1, 1.5, (3, 2, 2))[rows // 2 % 3, obs["second"], obs["group"]]
+    adata = anndata.AnnData(depths.round()[:, None], obs.rename(index=str))
+    found = gpuks.match_depth(adata, "group", **dict(zip(options, ["first", "second"], strict=False))).X[:, 0]
+    lowest = pd.Series(depths).groupby([obs["first"], obs["second"]]).transform("min").fillna(depths[0])
+    np.testing.assert_allclose(found, lowest, rtol=3e-3)
+
+
+def test_unpaired_subjects_are_matched_with_each_other():
+    labels, X = np.arange(40) // 20, np.where(np.arange(40) < 20, 1_200_000, 1_000_000)[:, None]
+    np.testing.assert_allclose(gpuks.match_depth(X, labels, subjects=np.arange(40) // 5), 1e6, rtol=3e-3)
+
+
 def test_each_group_gets_the_lowest_total_at_each_quantile():
     rng = np.random.default_rng(0)
     X = rng.poisson(np.outer(rng.lognormal(0, np.where(LABELS == "deep", 0.1, 0.6)), np.full(40, 500)))

@@ -103,6 +103,8 @@ class DepthCheck:
             if kind == "raw"
             else "Normalising does not remove the zeros; thin the raw counts with match_depth first"
         )
+        if own.study.sampling is not None or own.subset:
+            remedy += ". Give match_depth the same strata, subjects and by as the test"
         warn_caller(
             f"the values look like {kind} counts, and the groups differ in sequencing depth: "
             f"{own.describe(gap, kind)}. At these group sizes, that alone makes features differ. {remedy}"

@@ -122,8 +122,8 @@ class DesignSummary:
         if (
             lacking := design.block_sizes.size - np.bincount(design.composition.groups, minlength=design.present.size)
         ).any():
-            named = [f"{shown(self._study.labels[g])} ({lacking[g]:,})" for g in np.flatnonzero(lacking)]
-            lines.append(f"Other blocks carry no evidence about a group that they lack: {_listed(named)}.")
+            named = [f"{shown(self._study.labels[g])} is absent from {lacking[g]:,}" for g in np.flatnonzero(lacking)]
+            lines.append(f"Strata or pairs that lack a group are not used for it: {_listed(named)}.")
         return lines
 
     def summary(self, calibration: Calibration | None) -> tuple[str, ...]:
@@ -136,7 +136,7 @@ class DesignSummary:
             if (floor := self.floor(calibration)) is not None and not floor.by_permutations:
                 lines.append(f"The design allows no exact p-value below {floor}.")
             if not all(design.units_are_rows for design in self._designs):
-                lines.append("A small p-value is at least that of the rows within their blocks.")
+                lines.append("Small p-values are also checked by permuting single rows, and the larger counts.")
         return tuple(lines)
 
     def weaknesses(self, remarks: Remarks) -> Iterator[str]:

@@ -139,7 +139,7 @@ class KSResult(Result):
             lines.append("Each group is compared with the rest.")
         lines += self._notes
         if untested := np.count_nonzero(np.isnan(self.statistic)):
-            lines.append(f"Not tested, for want of values in two groups: {untested:,} features.")
+            lines.append(f"Features that were not tested, since fewer than two groups have values: {untested:,}.")
         methods = (np.count_nonzero(self.method == name) for name in METHOD_NAMES)
         lines.append(f"{describe_methods(methods)} Backend: {self.backend}.")
         heading, order = self._leaders()

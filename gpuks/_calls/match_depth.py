@@ -1,17 +1,19 @@
 """Counts thinned until all groups have the same spread of sequencing depths."""
 
-from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from gpuks._design import Sampling, recoded
 from gpuks._engine.settings import Settings
-from gpuks._engine.study import Study
+from gpuks._engine.study import Study, row_column
 from gpuks._groups import Groups
 from gpuks._inputs.annotated import in_memory_copy, with_layer
 from gpuks._inputs.blocks import Matrix
 from gpuks._inputs.counts import row_totals, thinned
 from gpuks._inputs.kinds import is_instance, is_sparse
+from gpuks._inputs.sampling import centring_blocks, read_row_codes, read_sampling, unplaced_rows
 from gpuks._options import Labels, MatrixLike, Seed, read_seed
 from gpuks._public import public
 from gpuks._warnings import warn_caller
@@ -32,15 +34,27 @@ def _target_totals(totals: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return targets
 
 
-def matched(
-    matrix: Matrix, groups: Groups, subsets: Iterable[np.ndarray], seed: int, budget: int
-) -> tuple[Matrix, float]:
-    """With the groups matched within each subset of rows, and the share of the counts that this discards."""
-    totals = row_totals(matrix, budget, whole=True)
+def comparison_blocks(groups: Groups, allow_missing: bool, strata: Any, subjects: Any, by: Any) -> np.ndarray:
+    """For each row, a code of the rows with which a test compares it, or -1.
+
+    To match depths across those would make them unequal within, wherever a group is commoner in a deeper batch.
+    """
+    n_rows = groups.codes.size
+    sampling = read_sampling(strata, subjects, n_rows, allow_missing) or Sampling(np.zeros(n_rows, np.int32))
+    subsets = np.zeros(n_rows, np.int32) if by is None else read_row_codes(by, "by", n_rows, allow_missing)[0]
+    groups = groups.without(np.flatnonzero(unplaced_rows(sampling) | (subsets < 0)))
+    keys = subsets.clip(0).astype(np.int64) * (sampling.strata.max() + 1) + sampling.strata.clip(0)
+    return (
+        centring_blocks(groups, replace(sampling, strata=recoded(keys)[1])) if groups.rows.size else np.full(n_rows, -1)
+    )
+
+
+def matched(matrix: Matrix, groups: Groups, blocks: np.ndarray, seed: int, budget: int) -> tuple[Matrix, float]:
+    """With the groups matched within each block of rows, and the share of the counts that this discards."""
+    totals, order = row_totals(matrix, budget, whole=True), np.argsort(blocks, kind="stable")
     targets = totals.copy()
-    for rows in subsets:
-        if rows.size:
-            targets[rows] = _target_totals(totals[rows], groups.codes[rows])
+    for rows in np.split(order, np.searchsorted(blocks[order], np.arange(blocks.max() + 1)))[1:]:
+        targets[rows] = _target_totals(totals[rows], groups.codes[rows])
     discarded = 1 - targets.sum() / totals.sum() if totals.any() else 0.0
     if discarded > MUCH_DISCARDED:
         warn_caller(
@@ -70,7 +84,16 @@ def _like(counts: Any, matrix: Matrix, budget: int) -> Any:
 
 
 @public
-def match_depth(counts: MatrixLike, labels: Labels, random_state: Seed = 0, *, layer: str | None = None) -> Any:
+def match_depth(
+    counts: MatrixLike,
+    labels: Labels,
+    random_state: Seed = 0,
+    *,
+    strata: Labels | None = None,
+    subjects: Labels | None = None,
+    by: Labels | None = None,
+    layer: str | None = None,
+) -> Any:
     """Discard counts at random until all groups have the same distribution of sequencing depths.
 
     A row's depth is its total of counts. Depths are matched quantile by quantile: each group's median row is thinned
@@ -85,6 +108,9 @@ def match_depth(counts: MatrixLike, labels: Labels, random_state: Seed = 0, *, l
         Each row's group, as in `ks_statistic`. A row without a label keeps its counts.
     random_state : int, numpy.random.Generator or None
         The same seed gives the same counts, in any container. None draws a fresh one.
+    strata, subjects, by : sequence of length n, optional
+        Pass the same as to the test. Depths are then matched among the rows that it compares: within each batch, each
+        subject that has several groups, and each subset. A row that lacks one of these keeps its counts.
     layer : str, optional
         If `counts` is an AnnData, the layer to thin instead of its main matrix.
 
@@ -119,7 +145,9 @@ def match_depth(counts: MatrixLike, labels: Labels, random_state: Seed = 0, *, l
             f"{type(values).__name__}; convert the counts to one of those"
         )
     study, budget = Study(source, labels, settings), settings.memory_budget()
-    out = _like(values, matched(study.matrix, study.groups, [study.groups.rows], seed, budget)[0], budget)
+    design = (row_column(source, *own) for own in [(strata, "strata"), (subjects, "subjects"), (by, "by")])
+    blocks = comparison_blocks(study.groups, True, *design)
+    out = _like(values, matched(study.matrix, study.groups, blocks, seed, budget)[0], budget)
     if annotated is None:
         return out
     if layer is None:

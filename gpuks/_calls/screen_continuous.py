@@ -27,7 +27,7 @@ def fused_screen(X: MatrixLike, y: Labels, rule: Rule, calibration: Calibration,
     findings, most = with_far_tail(source.run(job), source, target, testing), FEWEST_SLICES + len(target.slicings) - 1
     adjusted = adjusted_pvalues(findings, target.cells.rows.size, rule, Permutations(calibration.n_permutations))
     tested = ks_result(findings, source.matrix.feature_names, target.names, job.test_sizes, "pairs")
-    line = f"A statistic is the sum over the cuts into {FEWEST_SLICES} to {most} slices, of which these are the last."
+    line = f"A statistic adds up the gaps for {FEWEST_SLICES} to {most} slices, so it may exceed 1."
     notes = (f"These groups are slices of the target.{f' {line}' if most > FEWEST_SLICES else ''}",)
     cutoff = None if isinstance(rule.threshold, str) else rule.threshold
     return select(replace(tested, _design=notes), adjusted, rule, cutoff, is_plain=False)

@@ -188,7 +188,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add(
         "--match-depth",
         action="store_true",
-        help="discard counts at random until the groups have the same sequencing depth",
+        help="discard counts at random until the groups have the same sequencing depth, within any strata and pairs",
     )
     add("--normalise", action="store_true", help="scale each sample to a total of 10,000, and take log1p")
 

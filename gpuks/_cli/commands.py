@@ -128,7 +128,7 @@ def _prepare(args: Namespace) -> tuple[Dataset, Any]:
         page.check_can_plot()
     dataset = _demo_dataset() if request is None else load(request)
     matrix = replace(read_matrix(dataset.X), names=object_array(shown_names(dataset)))
-    return prepare_counts(args, dataset, matrix, _design(args, dataset).get("by"))
+    return prepare_counts(args, dataset, matrix, _design(args, dataset))
 
 
 def _reduced(dataset: Dataset, kept: np.ndarray, budget: int) -> Iterator[pd.DataFrame]:

@@ -28,6 +28,8 @@ _PYTHON_ONLY = {
     "with match_depth, and then normalise them": "with --match-depth --normalise",
     "Normalise bulk counts;": "Pass --normalise for bulk counts;",
     "thin the raw counts with match_depth first": "give the raw counts, with --match-depth --normalise",
+    ". Give match_depth the same strata, subjects and by as the test": "",
+    "which an AnnData may keep in a layer": "which an h5ad file may keep in a --layer",
     "use the bins as strata": "give the bins as --strata-column",
     "n_features is": "--iterative is",
     "include names": "--start-with names",

@@ -13,7 +13,7 @@ from gpuks._inputs.centring import Centring
 from gpuks._inputs.sampling import unplaced_rows
 
 
-def rows_of_subsets(groups: Groups, codes: np.ndarray, sampling: Sampling | None = None) -> Iterator[np.ndarray]:
+def rows_of_subsets(groups: Groups, codes: np.ndarray, sampling: Sampling | None) -> Iterator[np.ndarray]:
     """For each code, ascending: its rows that have a label and a place in the design."""
     takes_part = (groups.codes < groups.count) & (codes >= 0)
     rows = np.flatnonzero(takes_part if sampling is None else takes_part & ~unplaced_rows(sampling))

@@ -9,8 +9,11 @@ import numpy as np
 from gpuks._inputs.blocks import Matrix, Slab, slab_bytes, sparse_columns
 from gpuks._inputs.sparse import column_slabs
 from gpuks._spans import spans
+from gpuks._warnings import warn_caller
 
 NORMALISED_TOTAL = 10_000
+# About that of a million, to base 2. Estimated counts have fractions too, but go far higher.
+LARGEST_LOGARITHM = 20
 # Working bytes for a cell that is changed.
 CELL_BYTES = 32
 
@@ -31,7 +34,7 @@ def _float_slabs(matrix: Matrix, budget: int) -> Iterator[Slab]:
 
 def row_totals(matrix: Matrix, budget: int, whole: bool) -> np.ndarray:
     """From one pass, which refuses what cannot be counts. Missing cells add nothing, unless counts must be `whole`."""
-    totals = np.zeros(matrix.shape[0])
+    totals, largest, has_fractions = np.zeros(matrix.shape[0]), 0.0, False
     for slab in _float_slabs(matrix, budget):
         is_dense = isinstance(slab.values, np.ndarray)
         cells = slab.values.ravel("F") if is_dense else slab.values.data
@@ -45,12 +48,20 @@ def row_totals(matrix: Matrix, budget: int, whole: bool) -> np.ndarray:
             )
             raise ValueError(
                 f"column {matrix.feature_names.item(slab.start + column)!r} holds {cells[place]:g}, but {need} "
-                "not negative; use the values as they were before any scaling or logarithm"
+                "not negative; use the values as they were before any scaling or logarithm, "
+                "which an AnnData may keep in a layer"
             )
+        largest = max(largest, np.nanmax(cells, initial=0))
+        has_fractions = has_fractions or bool((cells > np.floor(cells)).any())
         if is_dense:
             totals += np.nansum(slab.values, axis=1)
         else:
             totals += np.bincount(slab.values.indices, np.nan_to_num(cells), totals.size)
+    if has_fractions and largest <= LARGEST_LOGARITHM:
+        warn_caller(
+            f"the values have fractions and none is above {largest:.3g}, so they may be normalised logarithms already. "
+            "If so, do not normalise them again, or use the raw counts, which an AnnData may keep in a layer"
+        )
     return totals
 
 

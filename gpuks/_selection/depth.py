@@ -23,7 +23,7 @@ FALSE_ALARMS = 0.005
 class DepthGap(NamedTuple):
     deeper: int
     shallower: int
-    ratio: float  # in the median column: of the counts if they are raw, and else of the shares that are not zero
+    ratio: float  # within strata, in the median column: of raw counts, and else of the shares that are not zero
 
 
 def _steps_are_counts(row: np.ndarray) -> bool | None:
@@ -106,6 +106,6 @@ def find_depth_gap(
     if gap <= -stdtrit(freedom, level) * error:
         return None
     measured = (cells if kind == "raw" else scores).T
-    deep, shallow = ((measured @ ((places == own) / counts[own]))[is_telling] for own in (high, low))
+    deep, shallow = ((measured @ own.clip(0))[is_telling] for own in (weights, -weights))
     ratio = np.median(deep / np.maximum(shallow, 1 / counts[low]))
     return DepthGap(int(present[high]), int(present[low]), float(ratio))

@@ -36,6 +36,20 @@ def test_counts_are_matched_and_normalised_as_in_python(run, adata):
         np.testing.assert_allclose(table.pivot(index="group", columns="feature", values=name)[adata.var_names], lines)
 
 
+def test_depths_are_matched_within_strata_as_in_python(run, adata):
+    outcome = run(f"{MARKERS} --match-depth --strata-column type --n-permutations 99 -o t.parquet")
+    assert "depths within each stratum," in outcome.out
+    expected = gpuks.markers(gpuks.match_depth(adata, "group", strata="type"), "group").mean
+    table = pd.read_parquet("t.parquet").pivot(index="group", columns="feature", values="mean")
+    np.testing.assert_allclose(table[adata.var_names], expected)
+
+
+def test_normalising_logarithms_is_warned_of_but_estimated_counts_are_not(run, adata):
+    for change, is_warned in (lambda X: X.log1p(), True), (lambda X: X * 7.5, False):
+        anndata.AnnData(change(adata.X), adata.obs, adata.var).write_h5ad("x.h5ad")
+        assert ("logarithms already" in run(f"{MARKERS} --normalise").err) == is_warned
+
+
 def test_subsets_reach_the_table_the_list_and_the_page(run, adata):
     outcome = run(f"{MARKERS} --by-column type --reference shallow --top 3 -o t.csv --plot page.png --match-depth")
     assert "deep in B 0, deep in T 0" in outcome.out

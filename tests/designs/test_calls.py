@@ -140,7 +140,7 @@ def test_the_summary_gives_the_units_and_the_blocks_without_evidence():
         "Labels are permuted within 1 paired subject and 2 strata.",
         "The strata split 1 subject, whose groups are paired only where they share a stratum.",
         "No evidence, for want of a second group, from unpaired subjects of stratum 2.",
-        "Other blocks carry no evidence about a group that they lack: 1 (1), 2 (1).",
+        "Strata or pairs that lack a group are not used for it: 1 is absent from 1, 2 is absent from 1.",
     ]
     assert str(pickle.loads(pickle.dumps(result))) == str(result)
     assert "Units are subjects: 0 (3)" in str(
@@ -165,7 +165,7 @@ def test_few_and_small_subjects_get_a_warning():
     assert [warning.filename for warning in caught] == [__file__]
     donors = np.arange(16).repeat([14] * 4 + [2] * 12)
     with warnings.catch_warnings(action="error"):
-        assert "at least that of the rows" in str(gpuks.ks_test(X, donors < 4, subjects=donors, n_permutations=99))
+        assert "by permuting single rows" in str(gpuks.ks_test(X, donors < 4, subjects=donors, n_permutations=99))
 
 
 def test_a_design_column_in_another_order_gets_a_warning():
