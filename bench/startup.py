@@ -83,8 +83,9 @@ def starting(repeats):
                     runs.append([job(NUMBA_CACHE_DIR=cache, GPUKS_ALWAYS_COMPILE="") for cache in (empty, full)])
             first, later = np.median(runs, axis=0)
             rows.append([name, seconds(first), seconds(later), ratio(first / later)])
+    how_often = f"as the median of {repeats} runs" if repeats > 1 else "once"
     parts = [
-        "Each is a new process, with the default backend.",
+        f"Each is a new process, with the default backend, and is timed {how_often}.",
         table(["Job", "With nothing compiled", "After `gpuks compile`", "Speed-up from compiling"], rows),
         f"`gpuks compile --only cpu` takes {seconds(compiling)} from an empty cache.",
     ]
