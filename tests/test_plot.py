@@ -81,6 +81,23 @@ def test_the_histogram_counts_every_pvalue_but_those_of_constant_columns():
         plot.pvalues(gpuks.screen(X, LABELS, top_k=1))
 
 
+@pytest.mark.parametrize(
+    ("call", "options", "is_even"),
+    [
+        (gpuks.ks_test, {}, True),
+        (gpuks.markers, {}, True),
+        (gpuks.ks_test, {"compare": "rest"}, False),
+        (gpuks.ks_test, {"min_effect": 0.1}, False),
+        (gpuks.ks_test, {"method": "bound"}, False),
+        (gpuks.markers, {"min_effect": 0.1}, False),
+    ],
+)
+def test_an_even_spread_is_called_expected_only_where_noise_gives_one(call, options, is_even):
+    result = call(np.random.default_rng(0).normal(size=(600, 400)), np.arange(600) % 4, **options)
+    assert (result.pvalue.mean() < 0.56) == is_even
+    assert (legend(plot.pvalues(result)) == ["expected if nothing differs"]) == is_even
+
+
 @pytest.mark.parametrize("bins", [1, 7, 20])
 def test_pvalues_of_any_value_get_equal_bins(bins):
     pvalue = np.random.default_rng(0).random(3000) ** 2

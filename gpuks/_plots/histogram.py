@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuks._calibration.methods import BOUND, NONE
+from gpuks._calls.ks_test import KSResult
+from gpuks._calls.markers_result import MarkersResult
 from gpuks._plots.axes import DASHED, KEPT, add_legend_below
 
 # P-values are tallied to at least so many steps between 0 and 1, and edges are counted in those steps.
@@ -23,6 +26,16 @@ class Histogram(NamedTuple):
     usual_width: float
     without_gap: int  # the tests that are left out
     smallest: float  # of the p-values, rounded up to a step
+    are_cautious: bool  # and so would not be spread evenly if nothing differed
+
+
+def _are_cautious(result: Any) -> bool:
+    """Whether all p-values are upper bounds, or each is corrected for the groups that were set against the rest."""
+    if isinstance(result, MarkersResult):
+        return all(np.isin(result._method_codes(line), (BOUND, NONE)).all() for line in range(result.groups.size))
+    if not isinstance(result, KSResult):
+        return False
+    return (result._compare == "rest" and result.groups.size > 2) or set(result.method) <= {"bound", "none"}
 
 
 def _edges(tally: np.ndarray, bins: int) -> list[int]:
@@ -54,13 +67,12 @@ def count_pvalues(result: Any, bins: int) -> Histogram:
         np.add.at(tally, places.astype(np.intp).clip(1), 1)
         without_gap += int(np.count_nonzero(tested & (statistic == 0)))
     edges = np.array(_edges(tally, bins))
-    return Histogram(
-        edges / steps, np.diff(tally.cumsum()[edges]), 1 / bins, without_gap, float((tally > 0).argmax() / steps)
-    )
+    counts, smallest = np.diff(tally.cumsum()[edges]), float((tally > 0).argmax() / steps)
+    return Histogram(edges / steps, counts, 1 / bins, without_gap, smallest, _are_cautious(result))
 
 
 def draw_pvalues(ax: Any, histogram: Histogram) -> None:
-    edges, counts, usual_width, without_gap, smallest = histogram
+    edges, counts, usual_width, without_gap, smallest, are_cautious = histogram
     widths = np.diff(edges)
     is_even = np.allclose(widths, widths[0])
     unit, heights = (widths[0], counts) if is_even else (usual_width, counts * usual_width / widths)
@@ -69,4 +81,5 @@ def draw_pvalues(ax: Any, histogram: Histogram) -> None:
     # The first bar starts at zero, however far from it the p-values stay.
     label = f"p-value (the smallest is {smallest:.3g})" if smallest > usual_width / 5 else "p-value"
     ax.set(xlim=(0, 1), xlabel=label, ylabel="tests" if is_even else f"tests per {unit:.3g} of width", title=title)
-    add_legend_below(ax, [(ax.axhline(counts.sum() * unit, **DASHED), "expected if nothing differs")])
+    meaning = "an even spread (these p-values err towards 1)" if are_cautious else "expected if nothing differs"
+    add_legend_below(ax, [(ax.axhline(counts.sum() * unit, **DASHED), meaning)])
