@@ -15,7 +15,7 @@ import numpy as np
 import gpuks
 from bench import workloads
 from bench.gpu import to_device
-from bench.report import replace_section, seconds, table
+from bench.report import describe_machine, replace_section, seconds, table
 from gpuks._device import verdicts
 from gpuks._device.driver import Driver
 from tests.emulator import build
@@ -124,7 +124,8 @@ def main():
         "with the real CuPy, as a share of the CPU backend's. Kernels and transfers are left out, so a share is a "
         "ceiling: at 5%, an infinitely fast device would be 20 times as fast as one core. Measured by "
         "`python -m tests.emulator.stand_in bench.host_share` on evenly spaced columns of the "
-        f"[workloads](benchmarks.md), as the median of {REPEATS} calls that get the device's answers from a record."
+        f"[workloads](benchmarks.md), as the median of {REPEATS} calls that get the device's answers from a record. "
+        f"The machine: {describe_machine('numpy', 'numba')}."
     )
     print(body)
     if args.write:
