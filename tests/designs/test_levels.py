@@ -47,7 +47,7 @@ def test_the_level_holds_where_one_groups_units_are_the_smaller(name):
     X[:, 0] += 5 * labels
     result = gpuks.screen(X, labels, **options, correction="maxt")
     assert 0 in result.selected
-    assert "at least that of the rows" in str(result)
+    assert "checked by permuting single rows" in str(result)
     with levels.units_alone():
         assert np.mean(levels.null_shares(name, 10, 30, 399, subject_spread=0)[0][:, 2::3] <= 0.05) > 0.15
 
