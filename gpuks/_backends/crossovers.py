@@ -52,12 +52,12 @@ class _Counted(NamedTuple):
 
 
 _COUNTED: dict[Kind, _Counted] = {
-    "columns": _Counted(35, 120, 0.8, 0.15),
-    "markers": _Counted(130, 200, 0.65, 0.2),
-    "reference": _Counted(130, 270, 0.55, 0.25),
-    "subjects": _Counted(0.8, 100, 0, 0.1),
-    "strata": _Counted(2.5, 100, 0.15, 0.15),
-    "resampling": _Counted(1, 140, 0, 0.1),
+    "columns": _Counted(16, 55, 0.8, 0.15),
+    "markers": _Counted(60, 90, 0.65, 0.25),
+    "reference": _Counted(60, 120, 0.55, 0.25),
+    "subjects": _Counted(0.5, 70, 0, 0.1),
+    "strata": _Counted(1.5, 100, 0.15, 0.1),
+    "resampling": _Counted(0.35, 50, 0, 0.1),
 }
 
 

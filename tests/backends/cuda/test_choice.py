@@ -26,14 +26,14 @@ def chosen(kind, work, threads):
 @pytest.mark.parametrize(
     ("info", "kind", "work", "threads", "name"),
     [
-        (RTX_4090, "markers", 10**8, 16, "cuda"),
-        (RTX_4090, "markers", 10**7, 16, "cpu"),
+        (RTX_4090, "markers", 10**8, 8, "cuda"),
+        (RTX_4090, "markers", 10**7, 8, "cpu"),
         (RTX_4090, "markers", 10**7, 2, "cuda"),
-        (RTX_4090, "resampling", 10**8, 16, "cpu"),
+        (RTX_4090, "resampling", 10**8, 8, "cpu"),
         (RTX_4090, "markers", HUGE, 256, "cpu"),
         (T4, "markers", HUGE, 4, "cuda"),
-        (T4, "columns", HUGE, 16, "cpu"),
-        (T4._replace(architecture="sm_80"), "columns", HUGE, 16, "cuda"),
+        (T4, "columns", HUGE, 8, "cpu"),
+        (T4._replace(architecture="sm_80"), "columns", HUGE, 8, "cuda"),
     ],
 )
 def test_the_kind_the_card_and_the_cores_all_count(emulator, info, kind, work, threads, name):
@@ -44,7 +44,7 @@ def test_the_kind_the_card_and_the_cores_all_count(emulator, info, kind, work, t
 def test_kernels_that_are_still_to_be_compiled_need_a_larger_job(emulator, monkeypatch):
     monkeypatch.setattr(crossovers, "has_cached_kernels", lambda: False)
     with emulator(info=RTX_4090):
-        assert [chosen("markers", work, 16) for work in (10**8, 10**10)] == ["cpu", "cuda"]
+        assert [chosen("markers", work, 8) for work in (10**8, 10**10)] == ["cpu", "cuda"]
 
 
 def test_a_small_job_does_not_load_cuda(monkeypatch):
