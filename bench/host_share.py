@@ -37,6 +37,12 @@ CASES = {
     "`markers` on `cells`": (gpuks.markers, workloads.cells, 2500, None),
     "`markers` on `perturbations`": (partial(gpuks.markers, reference=0), workloads.perturbations, 24, None),
     "`screen` on `paper` in eight strata": (gpuks.screen, _in_strata, 1000, "strata"),
+    "`markers` on `lanes`, with 4 groups in 48 strata": (
+        partial(gpuks.markers, reference=0),
+        partial(workloads.lanes, n_groups=4),
+        200,
+        "strata",
+    ),
     "`screen` on `cohort`, with subjects": (gpuks.screen, workloads.cohort, 500, "subjects"),
 }
 
