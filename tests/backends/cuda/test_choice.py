@@ -27,6 +27,8 @@ def chosen(kind, work, threads):
     ("info", "kind", "work", "threads", "name"),
     [
         (RTX_4090, "markers", 10**8, 8, "cuda"),
+        (RTX_4090, "markers", 10**8, 16, "cpu"),
+        (RTX_4090, "markers", 10**9, 16, "cuda"),
         (RTX_4090, "markers", 10**7, 8, "cpu"),
         (RTX_4090, "markers", 10**7, 2, "cuda"),
         (RTX_4090, "resampling", 10**8, 8, "cpu"),
@@ -34,6 +36,7 @@ def chosen(kind, work, threads):
         (T4, "markers", HUGE, 4, "cuda"),
         (T4, "columns", HUGE, 8, "cpu"),
         (T4._replace(architecture="sm_80"), "columns", HUGE, 8, "cuda"),
+        (T4._replace(architecture="sm_80"), "columns", HUGE, 16, "cpu"),
     ],
 )
 def test_the_kind_the_card_and_the_cores_all_count(emulator, info, kind, work, threads, name):
